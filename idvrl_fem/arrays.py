@@ -1,0 +1,14 @@
+"""Short names for array types."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+# A SciPy sparse array. SciPy ships no types, and importing it here would slow `--help`.
+Sparse: TypeAlias = Any
+# A NumPy array or a torch tensor, whichever the simulation runs on.
+Batch: TypeAlias = Any

@@ -1,0 +1,1 @@
+"""Files and generators, turned into a checked mesh with named boundaries and regions."""

@@ -1,0 +1,49 @@
+"""Faults of a mesh that no repair could mend without guessing."""
+
+import numpy as np
+
+from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh import simplices
+from idvrl_fem.mesh.locate import locate
+from idvrl_fem.mesh.mesh import Mesh
+
+
+def place(points: Floats) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in points.mean(axis=0)) + ")"
+
+
+def check_conforming(mesh: Mesh) -> None:
+    """Cells must meet face to face, two at most, and on opposite sides of the face."""
+    facets = simplices.facets_of(mesh.cells).reshape(mesh.cells.size, -1)
+    labels, first = simplices.label_rows(facets)
+    counts = np.bincount(labels)
+    if counts.max() > 2:
+        raise InputError(
+            f"{counts.max()} cells share one side near "
+            f"{place(mesh.points[facets[first[counts.argmax()]]])}. Cells overlap, or the "
+            "surface branches there: mend it in the mesher"
+        )
+    if mesh.dimension < mesh.coordinates:
+        return
+    spokes = mesh.points[np.sort(facets, axis=1)] - mesh.points[mesh.cells.ravel()][:, None]
+    folded = np.abs(np.bincount(labels, np.sign(np.linalg.det(spokes)))) == 2
+    if folded.any():
+        raise InputError(
+            f"cells overlap near {place(mesh.points[facets[first[folded.argmax()]]])}: the mesh "
+            "is folded over, or a cell lists its corners out of order. Mesh that part again"
+        )
+    alone = counts[labels] == 1
+    _check_nothing_behind(mesh, facets[alone], mesh.cells.ravel()[alone])
+
+
+def _check_nothing_behind(mesh: Mesh, outer: Ints, opposite: Ints) -> None:
+    centres = mesh.points[outer].mean(axis=1)
+    just_outside = centres + 1e-3 * (centres - mesh.points[opposite])
+    covered = locate(mesh, just_outside, reach=1e-12 * float(mesh.extent.max())).cells >= 0
+    if covered.any():
+        raise InputError(
+            f"cells touch or overlap without sharing nodes near {place(centres[covered][:1])}. "
+            "Hanging nodes would act as a crack: join the parts before meshing (in Gmsh, with "
+            "BooleanFragments or Coherence)"
+        )

@@ -1,0 +1,1 @@
+"""One reader for each family of mesh files. All of them return a `RawMesh`."""

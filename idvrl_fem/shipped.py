@@ -1,0 +1,19 @@
+"""Find the meshes and example problems that come with the package."""
+
+from pathlib import Path
+
+
+def shipped_folder(name: str) -> Path:
+    """`meshes` or `examples`: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def own_or_shipped(path: str | Path, folder: str, suffix: str) -> Path:
+    """The user's file if it exists. Otherwise `NAME` or `FOLDER/NAME.SUFFIX` may be ours."""
+    path = Path(path).expanduser()
+    if not path.is_file() and path.parent in (Path(), Path(folder)):
+        shipped = shipped_folder(folder) / (path.name if path.suffix else path.name + suffix)
+        if shipped.is_file():
+            return shipped
+    return path
