@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+from idvrl_fem.mesh.neighbours import Neighbours
 
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.mesh import Mesh
@@ -50,10 +50,10 @@ def _candidates(corners: Floats, points: Floats, reach: float) -> tuple[Ints, In
     """Pairs of a cell and a point inside its bounding ball."""
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) * (1 + 1e-9) + reach
-    tree = KDTree(points)
-    cells = np.flatnonzero(tree.query(centres, distance_upper_bound=radii.max())[0] <= radii)
+    tree = Neighbours(points)
+    cells = np.flatnonzero(tree.nearest(centres, within=radii.max())[0] <= radii)
     if not len(cells):
         return cells, cells
-    neighbours = tree.query_ball_point(centres[cells], radii[cells])
+    neighbours = tree.in_balls(centres[cells], radii[cells])
     counts = [len(found) for found in neighbours]
     return np.repeat(cells, counts), np.concatenate(neighbours).astype(int)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+from idvrl_fem.mesh.neighbours import Neighbours
 
 from idvrl_fem.arrays import Bools, Floats, Ints
 from idvrl_fem.errors import InputError
@@ -98,7 +98,7 @@ def _distinct_corners(
     )
     tolerance = min(1e-6 * size, 1e-2 * sides[sides > 1e-10 * size].min(initial=size))
     distinct, same = np.unique(everywhere[used], axis=0, return_inverse=True)
-    close = KDTree(distinct).query_pairs(tolerance, output_type="ndarray")
+    close = Neighbours(distinct).close_pairs(tolerance)
     cluster = _components(len(distinct), close)[same.ravel()]
     first = np.unique(cluster, return_index=True)[1]
     if len(first) < len(used):

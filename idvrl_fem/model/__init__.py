@@ -1,0 +1,1 @@
+"""The continuous problem: equations, noise, actuators, sensors and targets. No matrices."""

@@ -1,0 +1,23 @@
+"""The built-in equations. Importing them makes their `type` known to problem files."""
+
+from idvrl_fem.model.equations.diffusive import (
+    AllenCahn,
+    Burgers,
+    Heat,
+    KuramotoSivashinsky,
+    Nagumo,
+)
+from idvrl_fem.model.equations.flow import NavierStokes
+from idvrl_fem.model.equations.waves import Beam, KortewegDeVries, Schrodinger
+
+__all__ = [
+    "AllenCahn",
+    "Beam",
+    "Burgers",
+    "Heat",
+    "KortewegDeVries",
+    "KuramotoSivashinsky",
+    "Nagumo",
+    "NavierStokes",
+    "Schrodinger",
+]

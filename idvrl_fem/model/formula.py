@@ -1,0 +1,160 @@
+"""Formulas from problem files. They are parsed into a tree and walked: nothing is executed."""
+
+import ast
+import math
+import operator
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.errors import InputError, unknown_name
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 150
+CONSTANTS = {"pi": math.pi, "e": math.e}
+
+_SAME_NAME = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign")
+# For each function, its name in both NumPy and torch, and how many arguments it takes.
+FUNCTIONS = {name: (name, 1) for name in (*_SAME_NAME, "floor", "asin", "acos", "atan")} | {
+    "atan2": ("atan2", 2),
+    "hypot": ("hypot", 2),
+    "min": ("minimum", 2),
+    "max": ("maximum", 2),
+    "where": ("where", 3),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
+
+
+def refuse_decimal_comma(text: str) -> None:
+    if found := re.search(r"-?\d+,\d+", text):
+        number = found[0]
+        raise InputError(f"'{number}' has a decimal comma. Write {number.replace(',', '.')}")
+
+
+class Formula:
+    """Arithmetic, comparisons, `and`, `or`, `not` and `FUNCTIONS`. True is 1, and false is 0."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"a formula may have at most {MAX_LENGTH} characters")
+        self.text = text
+        self.variables: set[str] = set()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                source = " ".join(text.translate(_TYPOGRAPHY).split())
+                self._tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise self._error("check its brackets and operators (write 2*x, not 2x)") from None
+        self._check(self._tree, depth=0)
+
+    def __call__(self, variables: Mapping[str, Any]) -> Any:
+        """Evaluate on numbers, NumPy arrays or torch tensors, which broadcast."""
+        for name in sorted(self.variables - set(variables)):
+            raise InputError(f"in '{self.text}': {unknown_name('variable', name, variables)}")
+        with np.errstate(all="ignore"):
+            return _Walker({name: variables[name] for name in self.variables}).value(self._tree)
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"cannot read the formula {self.text[:80]!r}: {cause}")
+
+    def _check(self, node: ast.expr, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self._error(f"it nests deeper than {MAX_DEPTH} levels")
+        children: list[ast.expr] = []
+        match node:
+            case ast.Constant(int() | float() as number) if abs(number) < 1e308:
+                pass
+            case ast.Name(name):
+                self.variables |= {name} - set(CONSTANTS)
+            case ast.UnaryOp(sign, operand) if not isinstance(sign, ast.Invert):
+                children = [operand]
+            case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+                children = [left, right]
+            case ast.BoolOp(_, operands):
+                children = operands
+            case ast.Compare(left, signs, rest) if all(type(sign) in _OPERATORS for sign in signs):
+                children = [left, *rest]
+            case ast.Call(ast.Name(name), children, []):
+                if name not in FUNCTIONS:
+                    raise self._error(unknown_name("function", name, FUNCTIONS))
+                if len(children) != FUNCTIONS[name][1]:
+                    refuse_decimal_comma(self.text)
+                    raise self._error(f"{name} takes {FUNCTIONS[name][1]} argument(s)")
+            case _:
+                if isinstance(node, ast.Tuple):
+                    refuse_decimal_comma(self.text)
+                raise self._error("only finite numbers, names, arithmetic and functions may appear")
+        for child in children:
+            self._check(child, depth + 1)
+
+
+class _Walker:
+    """Evaluates a checked tree in the library and the precision of its variables."""
+
+    def __init__(self, variables: dict[str, Any]) -> None:
+        self._variables = variables | CONSTANTS
+        arrays = [value for value in variables.values() if np.ndim(value)]
+        like = arrays[0] if arrays else np.zeros(1)
+        self._library: Any = np
+        if not isinstance(like, np.ndarray):
+            import torch
+
+            self._library = torch
+        self._like = like
+
+    def _array(self, value: Any) -> Any:
+        return self._library.asarray(value, dtype=self._like.dtype, device=self._like.device)
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(int() | float() as number):
+                result: Any = float(number)
+            case ast.Name(name):
+                result = self._variables[name]
+            case ast.UnaryOp(ast.Not(), operand):
+                result = self.value(operand) == 0
+            case ast.UnaryOp(sign, operand):
+                result = _OPERATORS[type(sign)](self.value(operand))
+            case ast.BinOp(left, ast.Pow(), ast.Constant(3)):
+                base = self.value(left)
+                result = base * base * base  # NumPy's general power is many times slower.
+            case ast.BinOp(left, sign, right):
+                result = _OPERATORS[type(sign)](self.value(left), self.value(right))
+            case ast.BoolOp(sign, operands):
+                true = sum(self._array(self.value(operand) != 0) for operand in operands)
+                result = true >= (len(operands) if isinstance(sign, ast.And) else 1)
+            case ast.Compare(left, signs, rest):
+                sides = [self.value(side) for side in (left, *rest)]
+                result = True
+                for test, first, second in zip(signs, sides, sides[1:], strict=False):
+                    result = _OPERATORS[type(test)](first, second) & result
+            case ast.Call(ast.Name(name), arguments):
+                values = [self.value(argument) for argument in arguments]
+                if name == "where":
+                    values[0] = values[0] != 0
+                result = getattr(self._library, FUNCTIONS[name][0])(*values)
+        return self._array(result)
+
+
+@lru_cache(maxsize=512)
+def parse(text: str) -> Formula:
+    return Formula(text)

@@ -1,0 +1,91 @@
+"""Read a problem from a TOML file."""
+
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Annotated, Any
+
+from idvrl_fem.errors import InputError, unknown_name
+from idvrl_fem.limits import MAX_PROBLEM_FILE_BYTES
+from idvrl_fem.mesh.generate import box
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.read import read_mesh
+from idvrl_fem.model.formula import refuse_decimal_comma
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.spec import Count, Listed, Point, Spec
+from idvrl_fem.shipped import own_or_shipped
+from idvrl_fem.text import decode
+
+FORMAT = 1
+_KEYS = ["format", *(key for key in Problem.model_fields if key != "assembled")]
+
+
+class _Box(Spec):
+    size: Point
+    points: Annotated[tuple[Count, ...], Listed]
+
+
+def load_problem(path: str | Path) -> Problem:
+    """Read a problem file. `path` may also name a shipped example, such as `dome`."""
+    path = own_or_shipped(path, "examples", ".toml")
+    try:
+        data = _read_toml(path)
+        version = data.pop("format", 1)
+        if type(version) is not int or not 1 <= version <= FORMAT:
+            raise InputError(f"format {version!r} is not known to this release: upgrade idvrl-fem")
+        for key in data:
+            if key not in _KEYS:
+                raise InputError(unknown_name("key", key, _KEYS))
+        return Problem(**({"name": path.stem} | data | {"mesh": _mesh(data.get("mesh"), path)}))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_PROBLEM_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the problem file: {error.strerror}") from None
+    if len(content) > MAX_PROBLEM_FILE_BYTES or b"$MeshFormat" in content[:100]:
+        raise InputError("this is no problem file of at most 1 MB. For a mesh, run `idvrl init`")
+    # Word processors and web pages leave non-breaking spaces, which TOML forbids.
+    text = decode(content).replace("\u00a0", " ")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        raise InputError(f"{_likely_cause(line) or 'not valid TOML'}. {error}: {line[:80]}") from None
+
+
+def _likely_cause(line: str) -> str | None:
+    try:
+        refuse_decimal_comma(line.partition("#")[0])
+    except InputError as error:
+        return str(error)
+    if re.search("[“”‘’„]", line):
+        return 'the quotes are curly. Use straight ones, "like these"'
+    if "\\" in line:
+        return "a backslash starts an escape in TOML. Write paths with / or in 'single quotes'"
+    return None
+
+
+def _mesh(entry: Any, problem_path: Path) -> Mesh:
+    if isinstance(entry, dict):
+        try:
+            shape = _Box(**entry)
+            points = shape.points if len(shape.points) > 1 else shape.points[0]
+            return box(size=shape.size, points=points)
+        except (InputError, IndexError) as error:
+            raise InputError(f"mesh: {error}") from None
+    if not isinstance(entry, str) or "\0" in entry:
+        raise InputError('give mesh = "FILE", or mesh = { size = [1.0], points = 64 }')
+    # Windows writes backslashes, and macOS stores accents decomposed.
+    spellings = [entry, entry.strip().replace("\\", "/")]
+    spellings += [unicodedata.normalize(form, spellings[-1]) for form in ("NFC", "NFD")]
+    places = [problem_path.parent / Path(name).expanduser() for name in spellings]
+    if not Path(entry).suffix:
+        places.append(own_or_shipped(entry, "meshes", ".msh"))
+    return read_mesh(next((place for place in places if place.is_file()), places[0]))

@@ -1,0 +1,91 @@
+"""Pose a problem on another mesh."""
+
+import dataclasses
+import logging
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.generate import box
+from idvrl_fem.mesh.locate import locate
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.read import read_mesh
+from idvrl_fem.model.parts import Actuator, Target
+from idvrl_fem.model.problem import Problem
+
+_log = logging.getLogger(__name__)
+_Part = TypeVar("_Part", Actuator, Target)
+
+
+def remesh(problem: Problem, mesh: Mesh | str | Path | None, resolution: int | None) -> Problem:
+    """The problem on `mesh`, or on its own box with `resolution` points along each axis."""
+    if mesh is None and resolution is None:
+        return problem
+    if problem.assembled is not None:
+        raise InputError("a problem that was assembled in Firedrake runs only on its own mesh")
+    if resolution is not None:
+        if mesh is not None or problem.mesh.grid is None:
+            raise InputError("--resolution refines a box, not a mesh file. Give a finer --mesh")
+        return problem.replace(mesh=box(size=problem.mesh.extent.tolist(), points=resolution))
+    assert mesh is not None
+    new = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
+    try:
+        return _fit(problem, new) if problem.fits_any_mesh else problem.replace(mesh=new)
+    except InputError as error:
+        raise InputError(f"{problem.name} on {mesh}: {error}") from None
+
+
+def _fit(problem: Problem, mesh: Mesh) -> Problem:
+    """Shrinking the mesh to the problem's size is the same as scaling every constant up to it."""
+    old = problem.mesh
+    if (mesh.coordinates == 1) != (old.coordinates == 1) or mesh.coordinates < old.coordinates:
+        raise InputError(f"the problem is {old.dimension}D, and the mesh is {mesh.dimension}D")
+    spanning = np.sort(mesh.extent)[-old.dimension :]
+    unit = float((spanning.prod() / np.sort(old.extent)[-old.dimension :].prod()) ** (1 / old.dimension))
+    lower = np.pad(old.lower, (0, mesh.coordinates - old.coordinates))
+    mesh = dataclasses.replace(
+        mesh,
+        points=lower + (mesh.points - mesh.lower) / unit,
+        origin=tuple(mesh.lower - unit * lower),
+        unit=unit,
+    )
+
+    def moved(point: tuple[float, ...], padding: float = 0.5) -> tuple[float, ...]:
+        fractions = np.full(mesh.coordinates, padding)
+        fractions[: len(point)] = (np.array(point) - old.lower) / old.extent
+        return tuple(mesh.lower + mesh.extent * fractions)
+
+    def placed(parts: list[tuple[str, _Part]], kind: str) -> list[_Part]:
+        kept = []
+        for name, part in parts:
+            changes: dict[str, object] = {"name": name}
+            anchor: Floats | None = None
+            if part.center:
+                changes["center"] = moved(part.center)
+                anchor = np.array(changes["center"])
+            elif isinstance(part, Target) and part.lower and part.upper:
+                corners = {"lower": moved(part.lower, 0.48), "upper": moved(part.upper, 0.52)}
+                changes |= corners
+                anchor = np.mean(list(corners.values()), axis=0)
+            if anchor is not None and locate(mesh, anchor[None]).cells[0] < 0:
+                _log.warning("the %s '%s' falls outside the mesh, and is dropped", kind, name)
+            else:
+                kept.append(part.replace(**changes))
+        if not kept:
+            raise InputError(
+                f"every {kind} falls outside the mesh. Place your own in a problem file: "
+                "`idvrl init MESH` writes one"
+            )
+        return kept
+
+    actuators = list(zip(problem.actuator_names, problem.actuators, strict=True))
+    targets = list(zip(problem.target_names, problem.targets, strict=True))
+    return problem.replace(
+        mesh=mesh,
+        actuators=placed(actuators, "actuator"),
+        targets=placed(targets, "target"),
+        sensors=problem.sensors.replace(points=[moved(at) for at in problem.sensors.points]),
+    )

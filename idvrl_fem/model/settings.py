@@ -1,0 +1,26 @@
+"""How a problem is discretized and trained. None of this changes the task."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from idvrl_fem.model.spec import Count, Positive, Spec
+
+
+class Training(Spec):
+    """A problem's default settings. Arguments of `train` and command-line options override them."""
+
+    backend: Literal["fem", "fd"] = "fem"
+    engine: Literal["auto", "firedrake", "skfem"] = "auto"
+    degree: Annotated[Count, Field(ge=1, le=2)] | None = None
+    iterations: Annotated[Count, Field(ge=0, le=10_000_000)] = 1000
+    rollouts: Annotated[Count, Field(ge=2)] = 50
+    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
+    update: Literal["tempered", "kl", "paper"] = "tempered"
+    inner_product: Literal["mass", "pointwise"] = "mass"
+    policy: Literal["auto", "fnn", "cnn", "rnn"] = "auto"
+    time_input: bool | None = None
+    learning_rate: Positive | None = None
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    precision: Literal["auto", "float32", "float64"] = "auto"
+    solver: Literal["auto", "direct", "multigrid", "petsc"] = "auto"

@@ -1,0 +1,72 @@
+"""Values that vary in space: a number, a formula, or a table of those."""
+
+import math
+import numbers
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.mesh import AXES, Mesh
+from idvrl_fem.model.formula import parse
+
+ELSEWHERE = "default"
+
+
+def _value(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value if parse(value).variables else _value(float(parse(value)({})))
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"a number or a formula in quotes is needed, not {str(value)[:60]}")
+    if not abs(float(min(max(value, -1e308), 1e308))) < 1e308 or math.isnan(value):
+        raise ValueError("the value is not finite")
+    return float(value)
+
+
+def _table(value: Any) -> float | str | dict[str, float | str]:
+    if isinstance(value, dict):
+        return {str(name): _value(entry) for name, entry in value.items()}
+    return _value(value)
+
+
+_AS_IT_IS = PlainSerializer(lambda value: value)
+Value = Annotated[float | str, PlainValidator(_value), _AS_IT_IS]
+# One value, or one for each region (for coefficients) or each field (for the start).
+Coefficient = Annotated[float | str | dict[str, float | str], PlainValidator(_table), _AS_IT_IS]
+
+
+def variables_of(value: Coefficient) -> set[str]:
+    if isinstance(value, dict):
+        return set().union(*map(variables_of, value.values()))
+    return parse(value).variables if isinstance(value, str) else set()
+
+
+def sample(value: Value, points: Floats, **more: float) -> Floats:
+    """The value at each point. It must be finite."""
+    if not isinstance(value, str):
+        return np.full(len(points), value)
+    result = np.broadcast_to(parse(value)(dict(zip(AXES, points.T, strict=False)) | more), len(points))
+    if not np.isfinite(result).all():
+        place = ", ".join(f"{x:.6g}" for x in points[np.argmin(np.isfinite(result))])
+        raise InputError(f"the formula '{value}' is not finite at ({place})")
+    return result.astype(float)
+
+
+def sample_by_region(value: Coefficient, mesh: Mesh, points: Floats, cells: Ints) -> Floats:
+    """The value at points that lie in `cells`. Where regions overlap, the later entry wins."""
+    if not isinstance(value, dict):
+        return sample(value, points)
+    result = np.full(len(points), np.nan)
+    for name in sorted(value, key=lambda name: name != ELSEWHERE):
+        everywhere = name == ELSEWHERE and name not in mesh.regions
+        inside = slice(None) if everywhere else np.isin(cells, mesh.region(name))
+        result[inside] = sample(value[name], points[inside])
+    if np.isnan(result).any():
+        unnamed = ", ".join(name for name in mesh.regions if name not in value) or "none"
+        raise InputError(
+            f"the table {value} leaves part of the mesh without a value. Add the other regions "
+            f"({unnamed}), or `{ELSEWHERE}`"
+        )
+    return result

@@ -1,0 +1,78 @@
+"""Choose the precision and the linear solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.arrays import Sparse
+from idvrl_fem.errors import InputError
+from idvrl_fem.simulation.compute.backend import Backend, Solve
+from idvrl_fem.simulation.compute.factors import Factors
+from idvrl_fem.simulation.compute.host import Host
+from idvrl_fem.simulation.compute.lanes import LANES
+from idvrl_fem.simulation.compute.multigrid import has_petsc, multigrid_solver
+
+# By dimension, the unknowns up to which an LU factor is the faster way and stays below 1 GB.
+_LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
+_SINGLE_PRECISION_ERROR = 2e-5
+
+
+def is_symmetric(matrix: Sparse) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max())
+
+
+class LinearSolver:
+    """A matrix, with the method chosen for it. `factors` is None if that is iterative."""
+
+    def __init__(self, matrix: Sparse, dimension: int, method: str) -> None:
+        self._matrix = matrix
+        self._definite = is_symmetric(matrix) and bool((matrix.diagonal() > 0).all())
+        if method == "auto":
+            method = "direct"
+            if matrix.shape[0] > _LARGEST_DIRECT[dimension]:
+                method = "multigrid" if self._definite else "petsc" if has_petsc() else "direct"
+        if method == "petsc" and not has_petsc():
+            raise InputError("--solver petsc needs petsc4py, which comes with Firedrake")
+        if method == "multigrid" and not self._definite:
+            raise InputError("--solver multigrid needs a symmetric equation. Use direct or petsc")
+        self.method = method
+        self.factors = Factors(matrix) if method == "direct" else None
+
+    def on(self, backend: Backend) -> Solve:
+        tolerance = 1e-4 if backend.dtype == np.float32 else 1e-10
+        if self.factors is not None:
+            return backend.solver(self.factors)
+        if self.method == "multigrid":
+            return multigrid_solver(self._matrix, backend, tolerance)
+        from idvrl_fem.simulation.compute.petsc import krylov_solver
+
+        return krylov_solver(self._matrix, backend, self._definite, tolerance / 100)
+
+    def single_precision_suffices(self, rate: Sparse, evolving: Any) -> bool:
+        """Whether float32 holds the matrices, and takes a trial step as float64 does."""
+        sizes = np.abs(np.concatenate([self._matrix.diagonal()[evolving], rate.diagonal()[evolving]]))
+        if sizes.min() < 1e-22 or sizes.max() > 1e22:
+            return False
+        if self.factors is None:
+            # Round-off in the stiffness must stay small beside the mass.
+            return bool(np.median(self._matrix.diagonal() / rate.diagonal().clip(1e-300)) < 1e3)
+        host = Host(np.float32)
+        right, single = host.zeros(self.factors.size, LANES), host.zeros(self.factors.size, LANES)
+        trial = np.column_stack([evolving, np.random.default_rng(0).normal(size=len(evolving))])
+        right[:, :2] = rate @ trial
+        host.solver(self.factors)(right, single)
+        double = self.factors.solve(rate @ trial)[evolving]
+        errors = np.linalg.norm(single[evolving, :2] - double, axis=0)
+        return bool((errors <= _SINGLE_PRECISION_ERROR * np.linalg.norm(double, axis=0)).all())
+
+
+def make_backend(precision: str, suffices: Callable[[], bool], device: str, threads: int) -> Backend:
+    """`device` is "host" for NumPy, or the name of a torch device."""
+    if precision == "auto":
+        precision = "float32" if suffices() else "float64"
+    if device == "host":
+        return Host(precision, threads)
+    from idvrl_fem.simulation.compute.device import Device
+
+    return Device(precision, device)

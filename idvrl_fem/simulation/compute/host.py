@@ -1,0 +1,105 @@
+"""The CPU backend: NumPy arrays and our compiled kernels."""
+
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Batch, Floats, Sparse
+from idvrl_fem.simulation.compute import kernels, normals
+from idvrl_fem.simulation.compute.backend import Operator, Solve
+from idvrl_fem.simulation.compute.factors import Factors
+from idvrl_fem.simulation.compute.lanes import LANES
+
+# Below so many multiplications, waking a thread costs more than it saves.
+_WORK_FOR_THREADS = 6_000_000
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, because a fork leaves a pool without its threads."""
+    return ThreadPoolExecutor(thread_name_prefix="idvrl")
+
+
+class Host:
+    library: Any = np
+
+    def __init__(self, dtype: Any, threads: int = 1) -> None:
+        self.dtype, self._threads = np.dtype(dtype), threads
+
+    def _share(self, task: Callable[[int, int], None], count: int, unit: int) -> None:
+        """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
+        parts = min(self._threads, count // unit)
+        cuts = [count // unit * part // parts * unit for part in range(parts + 1)]
+        own, *others = itertools.pairwise(cuts)
+        running = [_pool(os.getpid()).submit(task, *span) for span in others]
+        task(*own)
+        for future in running:
+            future.result()
+
+    def _csr(self, matrix: Sparse) -> tuple[Any, Any, Any]:
+        matrix = sparse.csr_array(matrix).sorted_indices()
+        starts, indices = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+        return starts, indices, matrix.data.astype(self.dtype)
+
+    def zeros(self, rows: int, columns: int) -> Batch:
+        # Aligned, so that a vector load touches no more cache lines than it must.
+        space = np.zeros(rows * columns + LANES, self.dtype)
+        skip = -space.ctypes.data % 128 // self.dtype.itemsize
+        return space[skip : skip + rows * columns].reshape(rows, columns)
+
+    def constant(self, values: Floats) -> Batch:
+        return np.asarray(values, dtype=self.dtype)
+
+    def to_numpy(self, batch: Batch) -> Floats:
+        return np.asarray(batch)
+
+    def operator(self, matrix: Sparse, offset: Floats | None = None) -> Operator:
+        shift = np.zeros(matrix.shape[0]) if offset is None else offset
+        arrays = (*self._csr(matrix), shift.astype(self.dtype))
+        widest_alone = _WORK_FOR_THREADS // (len(arrays[2]) + 4 * len(shift) + 1)
+
+        def apply(x: Batch, out: Batch, add: bool = False) -> None:
+            width = out.shape[1]
+            if width <= widest_alone:
+                kernels.multiply(*arrays, x, out, add, 0, width)
+            else:
+                self._share(lambda *span: kernels.multiply(*arrays, x, out, add, *span), width, LANES)
+
+        return apply
+
+    def solver(self, factors: Factors) -> Solve:
+        lower, upper, scales, orders = factors.triangles()
+        arrays = (self._csr(lower), self._csr(upper), self.constant(scales), orders.astype("u4"))
+        size, widest_alone = factors.size, _WORK_FOR_THREADS // factors.entries
+        workspace = cache(lambda begin: self.zeros(size, LANES))
+
+        def solve(right: Batch, out: Batch) -> None:
+            def task(begin: int, end: int) -> None:
+                kernels.substitute(*arrays, right, out, workspace(begin), begin, end)
+
+            if out.shape[1] <= widest_alone:
+                task(0, out.shape[1])
+            else:
+                self._share(task, out.shape[1], LANES)
+
+        return solve
+
+    def column_dots(self, first: Batch, second: Batch) -> Batch:
+        out = np.empty((1, first.shape[1]), self.dtype)
+        kernels.column_dots(first, second, out)
+        return out[0]
+
+    def normals(self, keys: Any, step: int, out: Batch) -> None:
+        flat, tiles = keys.ravel(), out.reshape(-1, 2, keys.size)
+        if 15 * out.size <= _WORK_FOR_THREADS:
+            normals.fill(flat, step, tiles, 0, len(tiles))
+        else:
+            self._share(lambda *span: normals.fill(flat, step, tiles, *span), len(tiles), 1)
+
+    add_to_pairs = staticmethod(kernels.add_to_pairs)

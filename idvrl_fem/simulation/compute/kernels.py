@@ -1,0 +1,72 @@
+"""Sparse products and triangular solves for many rollouts at once.
+
+Each kernel works on the columns from `begin` to `end`, which are multiples of `LANES`. Matrices
+come as the three arrays of the CSR form, with unsigned indices, which need no check for sign.
+"""
+
+from typing import Any
+
+from numba import njit
+
+from idvrl_fem.simulation.compute.lanes import LANES, add_product, filled, load, store
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+
+
+@njit(inline="always")
+def _add_row(total: Any, matrix: Any, row: int, x: Any, column: int) -> Any:
+    starts, indices, entries = matrix
+    for k in range(starts[row], starts[row + 1]):
+        total = add_product(total, filled(entries[k]), load(x, indices[k], column))
+    return total
+
+
+@compiled
+def multiply(
+    starts: Any, indices: Any, entries: Any, offset: Any, x: Any, out: Any, add: bool, begin: int, end: int
+) -> None:
+    one = filled(entries.dtype.type(1))
+    for column in range(begin, end, LANES):
+        for row in range(len(offset)):
+            total = filled(offset[row])
+            if add:
+                total = add_product(total, one, load(out, row, column))
+            store(out, row, column, _add_row(total, (starts, indices, entries), row, x, column))
+
+
+@compiled
+def substitute(
+    lower: Any, upper: Any, scales: Any, orders: Any, right: Any, out: Any, work: Any, begin: int, end: int
+) -> None:
+    """Forward and back substitution with `Factors`. `work` has `LANES` columns."""
+    zero = filled(scales.dtype.type(0))
+    size = len(work)
+    for column in range(begin, end, LANES):
+        for row in range(size):
+            total = add_product(zero, filled(scales[0, row]), load(right, orders[0, row], column))
+            store(work, row, 0, _add_row(total, lower, row, work, 0))
+        for row in range(size - 1, -1, -1):
+            total = add_product(zero, filled(scales[1, row]), load(work, row, 0))
+            total = _add_row(total, upper, row, work, 0)
+            store(work, row, 0, total)
+            store(out, orders[1, row], column, total)
+
+
+@compiled
+def column_dots(first: Any, second: Any, out: Any) -> None:
+    for column in range(0, first.shape[1], LANES):
+        total = filled(out.dtype.type(0))
+        for row in range(len(first)):
+            total = add_product(total, load(first, row, column), load(second, row, column))
+        store(out, 0, column, total)
+
+
+@compiled
+def add_to_pairs(halves: Any, out: Any, sign: float) -> None:
+    factor = out.dtype.type(sign)
+    for row in range(len(out)):
+        for first in range(0, out.shape[1] // 2, LANES // 2):
+            source, target = halves[row, first:], out[row, 2 * first :]
+            for k in range(LANES // 2):
+                target[2 * k] += source[k]
+                target[2 * k + 1] += factor * source[k]

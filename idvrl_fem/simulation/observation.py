@@ -1,0 +1,47 @@
+"""What the policy sees. It does not depend on the mesh, so a policy runs on any discretization."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.generate import lattice
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.spaces.space import Space
+
+# By the number of coordinates. The first two are the paper's grids.
+_DEFAULT_LATTICE = {1: (64,), 2: (32, 32), 3: (8, 8, 8)}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`matrix` takes the nodal values of all fields to readings of shape (fields, *points)."""
+
+    shape: tuple[int, ...]
+    fields: tuple[str, ...]
+    points: Floats
+    matrix: Sparse
+
+
+def make_observation(problem: Problem, space: Space) -> Observation:
+    mesh, sensors = problem.mesh, problem.sensors
+    counts: tuple[int, ...]
+    if sensors.points:
+        points, counts = np.array(sensors.points), (len(sensors.points),)
+        probe, inside = space.probe(points)
+        if not inside.all():
+            raise InputError(f"the sensor at {sensors.points[inside.argmin()]} is outside the mesh")
+    else:
+        counts = sensors.lattice or _DEFAULT_LATTICE[mesh.coordinates]
+        points = lattice(mesh.lower, mesh.extent, counts)
+        # A lattice in space would miss surfaces and thin walls, so its points snap onto them.
+        reach = float((mesh.extent / counts).max()) / 2 if mesh.coordinates == 3 else None
+        probe, inside = space.probe(points, reach)
+        if not inside.any():
+            raise InputError("the lattice of sensors misses the mesh. Give sensors.points")
+    fields = sensors.fields or problem.equation.evolving
+    choice = np.array([[field == name for name in problem.equation.fields] for field in fields])
+    matrix = sparse.kron(sparse.csr_array(choice.astype(float)), probe, format="csr")
+    return Observation((len(fields), *counts), fields, points, matrix)

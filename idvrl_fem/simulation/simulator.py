@@ -1,0 +1,145 @@
+"""The batched simulator that the learner drives."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.errors import InputError
+from idvrl_fem.simulation.compute.choose import make_backend
+from idvrl_fem.simulation.compute.lanes import padded
+from idvrl_fem.simulation.draws import Draws, Layout, Stream
+from idvrl_fem.simulation.forcing import Forcing
+from idvrl_fem.simulation.stepper import Stepper
+from idvrl_fem.simulation.system import System
+
+_WARM_STARTS = 16
+_CACHED_TARGET_VALUES = 4_000_000
+
+
+class FieldSimulator:
+    """Meets the learner's `Simulator` protocol. `device` is "host", or a torch device's name.
+
+    The arrays that `reset` and `step` return are overwritten by the next call.
+    """
+
+    def __init__(self, system: System, device: str = "host", threads: int = 1) -> None:
+        problem, unknowns, cost = system.problem, system.unknowns, system.cost
+        self.system, self.takes_tensors = system, device != "host"
+        self.steps, self.time_step, self.rho = problem.steps, problem.time_step, problem.noise.rho
+        self.gram, self.observation_shape = system.gram, system.observation.shape
+        self.bounds = np.array(
+            [
+                [-math.inf if part.min is None else part.min for part in problem.actuators],
+                [math.inf if part.max is None else part.max for part in problem.actuators],
+            ]
+        )
+        self.backend = backend = make_backend(
+            problem.training.precision,
+            lambda: system.solver.single_precision_suffices(system.rate, system.evolving),
+            device,
+            threads,
+        )
+        self.stepper = Stepper(system, backend)
+        self.forcings = [Forcing(system, channel, backend) for channel in system.channels]
+        reading = system.observation.matrix
+        self._observe = backend.operator(reading @ unknowns.extension, reading @ unknowns.fixed)
+        self._error = backend.operator(cost.reading, None if cost.varies else -cost.desired(0.0))
+        self._weigh = backend.operator(cost.weights)
+        self._desired = lru_cache(_CACHED_TARGET_VALUES // cost.weights.shape[0])(
+            lambda step: backend.constant(cost.desired(step * self.time_step)[:, None])
+        )
+        self._start_noise = backend.constant(problem.start.noise * system.evolving[:, None])
+        inside = sparse.csr_array(abs(reading)).sum(axis=1)[:, None] > 0
+        self._sensor_noise = backend.constant(problem.sensors.noise * inside)
+        self._layout: Layout | None = None
+        # The states that rollouts start from, in columns.
+        self.starts = system.start[:, None]
+        if problem.start.warm_up:
+            self.starts = self._warm_up(max(1, round(problem.start.warm_up / self.time_step)))
+
+    def reset(self, seed: int, rollouts: range, paired: bool = True) -> Batch:
+        """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
+        self._count, self._step = len(rollouts), 0
+        layout = Layout(padded(len(rollouts)), paired)
+        if layout != self._layout:
+            self._allocate(layout)
+        for draws in (self._start_draws, self._sensor_draws, *(f.draws for f in self.forcings)):
+            if draws is not None:
+                draws.seed(seed, rollouts.start)
+        chosen = np.zeros(1, dtype=int)
+        if self.starts.shape[1] > 1:
+            numbers = (rollouts.start + np.arange(layout.width)) // (2 if paired else 1)
+            chosen = np.random.default_rng(seed).permutation(self.starts.shape[1])
+            chosen = chosen[numbers % len(chosen)]
+        self._state[:] = self.backend.constant(self.starts[:, chosen])
+        self._control[:] = 0
+        if self._start_draws is not None:
+            self._start_draws.add(self._start_noise * self._start_draws.at(0), self._state, 1.0)
+        return self._observation()
+
+    def step(self, control: Batch) -> tuple[Batch, Batch, Batch]:
+        count, state, t = self._count, self._state, self._step * self.time_step
+        self._control[:, :count] = control.T
+        self._projection[:] = 0
+        with np.errstate(all="ignore"):  # The learner deals with rollouts that blow up.
+            right = self.stepper.begin(state)
+            for forcing in self.forcings:
+                forcing.sample(self._step, self._projection)
+                forcing.add(self._control, state, t, right)
+            self.stepper.finish(state, t)
+            self._step += 1
+            return self._observation(), self._projection[:, :count].T, self._cost()[:count]
+
+    def states(self) -> Floats:
+        """The unknowns, with one column for each rollout."""
+        return np.array(self.backend.to_numpy(self._state[:, : self._count]), dtype=float)
+
+    def _cost(self) -> Batch:
+        self._error(self._state, self._errors)
+        if self.system.cost.varies:
+            self._errors -= self._desired(self._step)
+        self._weigh(self._errors, self._weighed)
+        return self.backend.column_dots(self._errors, self._weighed)
+
+    def _observation(self) -> Batch:
+        self._observe(self._state, self._readings)
+        if draws := self._sensor_draws:
+            noise = draws.at(self._step)
+            noise *= self._sensor_noise
+            draws.add(noise, self._readings, 1.0)
+        return self._readings[:, : self._count].T.reshape(self._count, *self.observation_shape)
+
+    def _allocate(self, layout: Layout) -> None:
+        backend, problem = self.backend, self.system.problem
+        unknowns, readings = self.system.unknowns.count, math.prod(self.observation_shape)
+        errors, actuators = self.system.cost.weights.shape[0], len(self.gram)
+        self._layout = layout
+        self._state, self._readings, self._errors, self._weighed, self._control, self._projection = (
+            backend.zeros(rows, layout.width)
+            for rows in (unknowns, readings, errors, errors, actuators, actuators)
+        )
+        self.stepper.allocate(layout.width)
+        for forcing in self.forcings:
+            forcing.allocate(layout)
+        self._start_draws = self._sensor_draws = None
+        if problem.start.noise:
+            self._start_draws = Draws(backend, layout, unknowns, Stream.START)
+        if problem.sensors.noise:
+            self._sensor_draws = Draws(backend, layout, readings, Stream.SENSORS)
+
+    def _warm_up(self, steps: int) -> Floats:
+        """The seed is fixed, because these states are part of the problem."""
+        kept = np.linspace(steps // 2, steps - 1, _WARM_STARTS).astype(int).tolist()
+        self.reset(seed=0, rollouts=range(_WARM_STARTS), paired=False)
+        idle = self.backend.zeros(_WARM_STARTS, len(self.gram))
+        starts = np.empty((self.system.unknowns.count, _WARM_STARTS))
+        for step in range(steps):
+            self.step(idle)
+            for column in np.flatnonzero(np.equal(kept, step)):
+                starts[:, column] = self.states()[:, column]
+        if not np.isfinite(starts).all():
+            raise InputError("the system blows up during start.warm_up. Shorten time_step")
+        return starts

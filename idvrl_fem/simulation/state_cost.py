@@ -1,0 +1,131 @@
+"""The targets, as a quadratic form of the unknowns."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh import simplices
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.pieces import Pieces
+from idvrl_fem.model.parts import Target
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.values import Value, sample, variables_of
+from idvrl_fem.simulation.unknowns import Unknowns
+from idvrl_fem.spaces.space import Quadrature, Space
+
+_log = logging.getLogger(__name__)
+Level = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class PlacedTarget:
+    """`mass` integrates over the target's shape, on the `nodes` that reach into it."""
+
+    name: str
+    field: str
+    value: Value
+    weight: float
+    nodes: Ints
+    points: Floats
+    mass: Sparse
+
+    def desired(self, t: float) -> Floats:
+        return sample(self.value, self.points, t=t)
+
+    def mean(self, values_at_nodes: Floats) -> Floats:
+        return np.asarray(self.mass.sum(axis=0) @ values_at_nodes / self.mass.sum())
+
+
+class StateCost:
+    """One step costs eᵀ `weights` e, with the error e = `reading` x − desired(t)."""
+
+    def __init__(self, problem: Problem, space: Space, unknowns: Unknowns) -> None:
+        self.targets = []
+        for name, target in zip(problem.target_names, problem.targets, strict=True):
+            mass = _quadrature(name, target, space).mass()
+            nodes = np.flatnonzero(mass.diagonal() > 0)
+            field = target.field or problem.equation.fields[0]
+            shape = (nodes, space.nodes[nodes], mass[nodes][:, nodes])
+            self.targets.append(PlacedTarget(name, field, target.value, target.weight, *shape))
+        places = np.concatenate([unknowns.span(part.field).start + part.nodes for part in self.targets])
+        self.reading, self._fixed = unknowns.extension[places], unknowns.fixed[places]
+        blocks = [problem.time_step * part.weight * part.mass for part in self.targets]
+        self.weights = sparse.block_diag(blocks, format="csr")
+        self.varies = any("t" in variables_of(part.value) for part in self.targets)
+
+    def desired(self, t: float) -> Floats:
+        return np.concatenate([part.desired(t) for part in self.targets]) - self._fixed
+
+
+def _quadrature(name: str, target: Target, space: Space) -> Quadrature:
+    mesh = space.mesh
+    if target.boundary:
+        return space.facet_quadrature(mesh.facets(*target.boundary))
+    if target.lower or target.center or target.where is not None:
+        pieces, contains = _cut_out(target, mesh)
+        size = pieces.measures.sum()
+        if size <= 1e-12 * mesh.cell_measures.min():
+            raise InputError(f"the target '{name}' lies outside the mesh, or between its nodes")
+        if size * space.degree**mesh.dimension < 0.5 * np.median(mesh.cell_measures[pieces.cells]):
+            _log.warning(
+                "the target '%s' is too small for the mesh: it covers less than half a cell. "
+                "Enlarge it, or refine the mesh",
+                name,
+            )
+        return space.part_quadrature(pieces, contains)
+    whole = space.quadrature
+    return whole.where(np.isin(whole.cells, mesh.region(target.region))) if target.region else whole
+
+
+def _cut_out(target: Target, mesh: Mesh) -> tuple[Pieces, Callable[[Floats], Bools]]:
+    corners = mesh.points[mesh.cells]
+    levels: list[Level]
+    if target.lower and target.upper:
+        pieces = _touching(mesh, corners, np.array(target.lower), np.array(target.upper))
+        levels = [
+            partial(_beyond, axis=axis, bound=bound, sign=sign)
+            for sign, corner in ((-1, target.lower), (1, target.upper))
+            for axis, bound in enumerate(corner)
+        ]
+    elif target.center and target.radius:
+        center, radius = np.array(target.center), target.radius
+        levels = [lambda points: np.linalg.norm(points - center, axis=-1) - radius]
+
+        def coarse_at_surface(corners: Floats) -> Bools:
+            size = simplices.edge_lengths(corners).max(axis=1)
+            return (np.abs(levels[0](corners)).min(axis=1) < size) & (size > radius / 8)
+
+        pieces = _touching(mesh, corners, center - radius, center + radius)
+        pieces = pieces.refine(coarse_at_surface, rounds=60)
+    else:
+        return _where_true(target.where or 0.0, mesh)
+    for level in levels:
+        pieces = pieces.clip(level)
+    return pieces, lambda points: np.all([level(points) <= 0 for level in levels], axis=0)
+
+
+def _beyond(points: Floats, axis: int, bound: float, sign: int) -> Floats:
+    return sign * (points[..., axis] - bound)
+
+
+def _touching(mesh: Mesh, corners: Floats, lower: Floats, upper: Floats) -> Pieces:
+    overlaps = ((corners.max(axis=1) >= lower) & (corners.min(axis=1) <= upper)).all(axis=1)
+    return Pieces.whole(mesh, np.flatnonzero(overlaps))
+
+
+def _where_true(condition: Value, mesh: Mesh) -> tuple[Pieces, Callable[[Floats], Bools]]:
+    def contains(points: Floats) -> Bools:
+        flat = points.reshape(-1, mesh.coordinates)
+        return np.asarray(sample(condition, flat) != 0).reshape(points.shape[:-1])
+
+    def is_cut(corners: Floats) -> Bools:
+        return np.asarray((contains(corners) != contains(corners.mean(axis=1))[:, None]).any(axis=1))
+
+    pieces = Pieces.whole(mesh, np.arange(len(mesh.cells))).refine(is_cut, rounds=10)
+    return pieces.select(contains(pieces.corners.mean(axis=1))), contains
