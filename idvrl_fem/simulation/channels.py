@@ -19,7 +19,7 @@ from idvrl_fem.spaces.space import Space
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Channel:
     """White noise b = √Δt `root` z with covariance Δt `mass`, and the profiles m that share it.
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from idvrl_fem.arrays import Batch
-from idvrl_fem.simulation.compute.backend import Backend
-from idvrl_fem.simulation.compute.lanes import padded
-from idvrl_fem.simulation.compute.normals import TILE, tile_keys
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.lanes import padded
+from idvrl_fem.compute.normals import TILE, tile_keys
 
 
 class Stream(IntEnum):

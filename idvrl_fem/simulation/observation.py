@@ -8,7 +8,9 @@ from scipy import sparse
 from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.generate import lattice
+from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.simulation.channels import Channel
 from idvrl_fem.spaces.space import Space
 
 # By the number of coordinates. The first two are the paper's grids.
@@ -20,7 +22,6 @@ class Observation:
     """`matrix` takes the nodal values of all fields to readings of shape (fields, *points)."""
 
     shape: tuple[int, ...]
-    fields: tuple[str, ...]
     points: Floats
     matrix: Sparse
 
@@ -44,4 +45,13 @@ def make_observation(problem: Problem, space: Space) -> Observation:
     fields = sensors.fields or problem.equation.evolving
     choice = np.array([[field == name for name in problem.equation.fields] for field in fields])
     matrix = sparse.kron(sparse.csr_array(choice.astype(float)), probe, format="csr")
-    return Observation((len(fields), *counts), fields, points, matrix)
+    return Observation((len(fields), *counts), points, matrix)
+
+
+def by_nearest_reading(channel: Channel, observation: Observation, nodes: Floats) -> Sparse:
+    """The profiles, split up: row j · N + a is actuator a on the nodes nearest to reading j."""
+    owners = Neighbours(observation.points).nearest(nodes[channel.places % len(nodes)])[1]
+    profiles, actuators = channel.profiles.tocoo(), channel.profiles.shape[0]
+    rows = owners[profiles.col] * actuators + profiles.row
+    shape = (observation.matrix.shape[0] * actuators, len(channel.places))
+    return sparse.csr_array((profiles.data, (rows, profiles.col)), shape=shape)

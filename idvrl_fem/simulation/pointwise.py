@@ -12,7 +12,7 @@ from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation
 from idvrl_fem.model.formula import parse
 from idvrl_fem.model.values import Coefficient, sample_by_region, variables_of
-from idvrl_fem.simulation.compute.backend import Backend, Operator
+from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.simulation.unknowns import Unknowns
 from idvrl_fem.spaces.space import Space
 

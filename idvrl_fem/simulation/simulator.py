@@ -1,17 +1,18 @@
 """The batched simulator that the learner drives."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats
 from idvrl_fem.errors import InputError
-from idvrl_fem.simulation.compute.choose import make_backend
-from idvrl_fem.simulation.compute.lanes import padded
+from idvrl_fem.compute.choose import make_backend
+from idvrl_fem.compute.lanes import padded
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.forcing import Forcing
+from idvrl_fem.simulation.observation import by_nearest_reading
 from idvrl_fem.simulation.stepper import Stepper
 from idvrl_fem.simulation.system import System
 
@@ -55,6 +56,7 @@ class FieldSimulator:
         inside = sparse.csr_array(abs(reading)).sum(axis=1)[:, None] > 0
         self._sensor_noise = backend.constant(problem.sensors.noise * inside)
         self._layout: Layout | None = None
+        self._localizer = cache(lambda channel: by_nearest_reading(channel, system.observation, system.space.nodes))
         # The states that rollouts start from, in columns.
         self.starts = system.start[:, None]
         if problem.start.warm_up:
@@ -96,6 +98,24 @@ class FieldSimulator:
     def states(self) -> Floats:
         """The unknowns, with one column for each rollout."""
         return np.array(self.backend.to_numpy(self._state[:, : self._count]), dtype=float)
+
+    def local_gram(self) -> Floats:
+        """Each reading's share of Γ, for the pointwise inner product."""
+        shares = sum(
+            self._localizer(channel) @ channel.mass @ channel.profiles.T
+            for channel in self.system.channels
+        )
+        blocks = shares.toarray().reshape(-1, *self.gram.shape)
+        return np.asarray(blocks + blocks.transpose(0, 2, 1)) / 2
+
+    def local_noise(self) -> Floats:
+        """Each reading's share of the last ξ, for paired rollouts."""
+        halves = sum(
+            self._localizer(forcing.channel) @ self.backend.to_numpy(forcing.noise)
+            for forcing in self.forcings
+        ).T
+        mirrored = np.stack([halves, -halves], axis=1).reshape(2 * len(halves), -1, len(self.gram))
+        return mirrored[: self._count]
 
     def _cost(self) -> Batch:
         self._error(self._state, self._errors)

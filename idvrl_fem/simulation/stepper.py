@@ -1,7 +1,7 @@
 """The deterministic part of a time step."""
 
 from idvrl_fem.arrays import Batch
-from idvrl_fem.simulation.compute.backend import Backend
+from idvrl_fem.compute.backend import Backend
 from idvrl_fem.simulation.pointwise import PointwiseTerms
 from idvrl_fem.simulation.system import System
 

@@ -16,10 +16,10 @@ from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample, variables_of
 from idvrl_fem.simulation import channels
-from idvrl_fem.simulation.compute.choose import LinearSolver
-from idvrl_fem.simulation.compute.factors import Factors
-from idvrl_fem.simulation.compute.host import Host
-from idvrl_fem.simulation.compute.lanes import LANES
+from idvrl_fem.compute.choose import LinearSolver
+from idvrl_fem.compute.factors import Factors
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.simulation.linear_terms import assemble_linear
 from idvrl_fem.simulation.observation import make_observation
 from idvrl_fem.simulation.pointwise import PointwiseTerms

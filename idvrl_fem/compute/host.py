@@ -11,17 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Sparse
-from idvrl_fem.simulation.compute import kernels, normals
-from idvrl_fem.simulation.compute.backend import Operator, Solve
-from idvrl_fem.simulation.compute.factors import Factors
-from idvrl_fem.simulation.compute.lanes import LANES
+from idvrl_fem.compute import kernels, normals
+from idvrl_fem.compute.backend import Operator, Solve
+from idvrl_fem.compute.factors import Factors
+from idvrl_fem.compute.lanes import LANES
 
 # Below so many multiplications, waking a thread costs more than it saves.
 _WORK_FOR_THREADS = 6_000_000
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def thread_pool(process: int) -> ThreadPoolExecutor:
     """One for each process, because a fork leaves a pool without its threads."""
     return ThreadPoolExecutor(thread_name_prefix="idvrl")
 
@@ -31,13 +31,14 @@ class Host:
 
     def __init__(self, dtype: Any, threads: int = 1) -> None:
         self.dtype, self._threads = np.dtype(dtype), threads
+        self._signs = {sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)}
 
     def _share(self, task: Callable[[int, int], None], count: int, unit: int) -> None:
         """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
         parts = min(self._threads, count // unit)
         cuts = [count // unit * part // parts * unit for part in range(parts + 1)]
         own, *others = itertools.pairwise(cuts)
-        running = [_pool(os.getpid()).submit(task, *span) for span in others]
+        running = [thread_pool(os.getpid()).submit(task, *span) for span in others]
         task(*own)
         for future in running:
             future.result()
@@ -102,4 +103,5 @@ class Host:
         else:
             self._share(lambda *span: normals.fill(flat, step, tiles, *span), len(tiles), 1)
 
-    add_to_pairs = staticmethod(kernels.add_to_pairs)
+    def add_to_pairs(self, halves: Batch, out: Batch, sign: float) -> None:
+        kernels.add_to_pairs(halves, out, self._signs[sign])

@@ -8,9 +8,9 @@ from typing import Any
 
 from numba import njit
 
-from idvrl_fem.simulation.compute.lanes import LANES, add_product, filled, load, store
+from idvrl_fem.compute.lanes import LANES, add_product, filled, load, load_doubled, store
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @njit(inline="always")
@@ -62,11 +62,10 @@ def column_dots(first: Any, second: Any, out: Any) -> None:
 
 
 @compiled
-def add_to_pairs(halves: Any, out: Any, sign: float) -> None:
-    factor = out.dtype.type(sign)
+def add_to_pairs(halves: Any, out: Any, signs: Any) -> None:
+    """`signs` is one row of `LANES` factors."""
+    factors = load(signs, 0, 0)
     for row in range(len(out)):
-        for first in range(0, out.shape[1] // 2, LANES // 2):
-            source, target = halves[row, first:], out[row, 2 * first :]
-            for k in range(LANES // 2):
-                target[2 * k] += source[k]
-                target[2 * k + 1] += factor * source[k]
+        for column in range(0, out.shape[1], LANES):
+            doubled = load_doubled(halves, row, column // 2)
+            store(out, row, column, add_product(load(out, row, column), factors, doubled))

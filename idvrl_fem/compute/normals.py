@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from idvrl_fem.simulation.compute.kernels import compiled
+from idvrl_fem.compute.kernels import compiled
 
 GOLDEN = 0x9E3779B97F4A7C15
 MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
@@ -38,22 +38,21 @@ def tile_keys(seed: int, stream: int, first: int, count: int) -> Any:
 @njit(inline="always")
 def _log(x: Any) -> Any:
     bits = _f(x).view(np.int32)
-    exponent = (bits - np.int32(0x3F3504F3)) >> np.int32(23)  # Leaves a factor in [√½, √2).
-    factor = np.int32(bits - (exponent << np.int32(23))).view(np.float32)
+    power = np.int32(np.int32(bits - 0x3F3504F3) & -0x800000)  # Leaves a factor in [√½, √2).
+    factor = np.int32(bits - power).view(np.float32)
     s = (factor - _f(1)) / (factor + _f(1))
     q = s * s
     series = _f(2) + q * (_f(2 / 3) + q * (_f(2 / 5) + q * (_f(2 / 7) + q * _f(2 / 9))))
-    return _f(np.int32(exponent)) * _f(0.6931471805599453) + s * series
+    return _f(power) * _f(0.6931471805599453 / 0x800000) + s * series
 
 
 @njit(inline="always")
 def _cos_and_sin(angle: Any) -> Any:
     q = angle * angle
-    cos, sin = _f(1), _f(1)
-    for k in (11, 9, 7, 5, 3, 1):
-        cos = _f(1) - q * _f(1 / (k * (k + 1))) * cos
-        sin = _f(1) - q * _f(1 / ((k + 1) * (k + 2))) * sin
-    return cos, angle * sin
+    cos = _f(1 / 40320) - q * (_f(1 / 3628800) - q * _f(1 / 479001600))
+    cos = _f(1) - q * (_f(1 / 2) - q * (_f(1 / 24) - q * (_f(1 / 720) - q * cos)))
+    sin = _f(1 / 5040) - q * (_f(1 / 362880) - q * _f(1 / 39916800))
+    return cos, angle * (_f(1) - q * (_f(1 / 6) - q * (_f(1 / 120) - q * sin)))
 
 
 @compiled

@@ -31,12 +31,12 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: int = LANES) -> Any:
     array_type = signature.args[0]
     array = context.make_array(array_type)(context, builder, arguments[0])
     index = [context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 2)]
     first = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(first, context.get_value_type(Lanes(array_type.dtype)).as_pointer())
+    return builder.bitcast(first, ir.VectorType(context.get_value_type(array_type.dtype), count).as_pointer())
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
@@ -49,6 +49,18 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return Lanes(array.dtype)(array, row, column), generate
+
+
+@intrinsic
+def load_doubled(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """Half as many entries, each of them twice."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        half = builder.load(_address(context, builder, signature, arguments, LANES // 2), align=4)
+        order = ir.VectorType(ir.IntType(32), LANES)([lane // 2 for lane in range(LANES)])
+        return builder.shuffle_vector(half, half, order)
 
     return Lanes(array.dtype)(array, row, column), generate
 
@@ -78,3 +90,16 @@ def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
         return builder.fadd(arguments[0], product, flags=["contract"])
 
     return total(total, total, total), generate
+
+
+def _selection(comparison: str) -> Any:
+    def select(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *arguments[:2]), *arguments[2:])
+
+        return left(left, left, left, left), generate
+
+    return intrinsic(select)
+
+
+where_greater, where_equal = _selection(">"), _selection("==")

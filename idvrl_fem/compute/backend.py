@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from idvrl_fem.arrays import Batch, Floats, Sparse
-from idvrl_fem.simulation.compute.factors import Factors
+from idvrl_fem.compute.factors import Factors
 
 # Called with the right side, and with a first guess that it overwrites with the solution.
 Solve = Callable[[Batch, Batch], None]

@@ -7,11 +7,11 @@ import numpy as np
 
 from idvrl_fem.arrays import Sparse
 from idvrl_fem.errors import InputError
-from idvrl_fem.simulation.compute.backend import Backend, Solve
-from idvrl_fem.simulation.compute.factors import Factors
-from idvrl_fem.simulation.compute.host import Host
-from idvrl_fem.simulation.compute.lanes import LANES
-from idvrl_fem.simulation.compute.multigrid import has_petsc, multigrid_solver
+from idvrl_fem.compute.backend import Backend, Solve
+from idvrl_fem.compute.factors import Factors
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import LANES
+from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver
 
 # By dimension, the unknowns up to which an LU factor is the faster way and stays below 1 GB.
 _LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
@@ -45,7 +45,7 @@ class LinearSolver:
             return backend.solver(self.factors)
         if self.method == "multigrid":
             return multigrid_solver(self._matrix, backend, tolerance)
-        from idvrl_fem.simulation.compute.petsc import krylov_solver
+        from idvrl_fem.compute.petsc import krylov_solver
 
         return krylov_solver(self._matrix, backend, self._definite, tolerance / 100)
 
@@ -73,6 +73,6 @@ def make_backend(precision: str, suffices: Callable[[], bool], device: str, thre
         precision = "float32" if suffices() else "float64"
     if device == "host":
         return Host(precision, threads)
-    from idvrl_fem.simulation.compute.device import Device
+    from idvrl_fem.compute.device import Device
 
     return Device(precision, device)

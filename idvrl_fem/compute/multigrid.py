@@ -12,8 +12,8 @@ from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Sparse
 from idvrl_fem.errors import InputError
-from idvrl_fem.simulation.compute.backend import Backend, Solve
-from idvrl_fem.simulation.compute.factors import Factors
+from idvrl_fem.compute.backend import Backend, Solve
+from idvrl_fem.compute.factors import Factors
 
 _MAX_ITERATIONS = 500
 
@@ -24,7 +24,7 @@ def has_petsc() -> bool:
 
 def _prolongations(matrix: Sparse) -> list[Sparse]:
     if has_petsc():
-        from idvrl_fem.simulation.compute import petsc
+        from idvrl_fem.compute import petsc
 
         return petsc.prolongations(matrix)
     import pyamg

@@ -1,0 +1,1 @@
+"""Policies, updates and the trainer. They know only the `Simulator` protocol."""

@@ -1,0 +1,124 @@
+"""Run a batch of rollouts under a controller."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.errors import InputError
+from idvrl_fem.learning.protocol import Simulator
+
+# From the step's number and the observations to the controls.
+Controller = Callable[[int, Batch], Batch]
+
+
+@dataclass(frozen=True)
+class Rollouts:
+    """Arrays shaped (steps, rollouts), or (steps, rollouts, actuators)."""
+
+    controls: Floats
+    noise: Floats
+    state_costs: Floats
+    policy_products: Floats
+
+    @property
+    def noise_products(self) -> Floats:
+        return _dots(self.controls, self.noise)
+
+    @property
+    def objectives(self) -> Floats:
+        """J + ΣP/2 of each rollout."""
+        return np.asarray(self.state_costs.sum(axis=0) + self.policy_products.sum(axis=0) / 2)
+
+
+def _dots(first: Floats, second: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.asarray((first * second) @ np.ones(first.shape[-1]))
+
+
+def to_numpy(batch: Batch) -> Floats:
+    return batch.cpu().numpy() if isinstance(batch, torch.Tensor) else np.asarray(batch)
+
+
+def roll_out(
+    simulator: Simulator,
+    controller: Controller,
+    seed: int,
+    rollouts: range,
+    after_step: Callable[[int], None] | None = None,
+) -> Rollouts:
+    shape = (simulator.steps, len(rollouts), len(simulator.gram))
+    observation = simulator.reset(seed, rollouts)
+    _check_shape("observations", observation, (len(rollouts), *simulator.observation_shape))
+    # A simulator on a torch device keeps the whole loop there.
+    on_device = getattr(simulator, "takes_tensors", False)
+    controls, noise, costs = (
+        observation.new_empty(size, dtype=torch.float64) if on_device else np.empty(size)
+        for size in (shape, shape, shape[:2])
+    )
+    with np.errstate(all="ignore"):
+        for step in range(simulator.steps):
+            control = controller(step, observation)
+            controls[step] = (
+                torch.as_tensor(control, device=observation.device) if on_device else to_numpy(control)
+            )
+            observation, projection, cost = simulator.step(controls[step])
+            if step == 0:
+                _check_shape("noise", projection, shape[1:])
+                _check_shape("costs", cost, shape[1:2])
+            noise[step], costs[step] = projection, cost
+            if after_step is not None:
+                after_step(step)
+        controls = to_numpy(controls)
+        effort = simulator.time_step * _dots(controls @ simulator.gram, controls)
+    return Rollouts(controls, to_numpy(noise), to_numpy(costs), effort)
+
+
+def _check_shape(what: str, batch: Batch, shape: tuple[int, ...]) -> None:
+    if tuple(np.shape(batch)) != shape:
+        raise InputError(f"the simulator's {what} have shape {tuple(np.shape(batch))}, not {shape}")
+
+
+def constant(controls: Floats) -> Controller:
+    return lambda step, observation: controls
+
+
+def seed_for(seed: int, purpose: str, number: int = 0) -> int:
+    """Training, probing and evaluation never share their noise."""
+    entropy = [seed, number, *purpose.encode()]
+    return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> 1)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    objective: float
+    stderr: float
+    state_cost: float
+    rollouts: int
+    blown_up: int
+
+
+def estimate(run_batch: Callable[[range], Rollouts], batch: int, most: int) -> Estimate:
+    """Average at least 200 rollouts, and up to `most` until the standard error is below 0.5%.
+
+    Mirrored rollouts are not independent, so the error comes from the means of pairs. Pairs that
+    blew up are counted, and left out.
+    """
+    pairs = np.empty((0, 2))
+    while True:
+        done = run_batch(range(2 * len(pairs), 2 * len(pairs) + batch))
+        totals = np.column_stack([done.objectives, done.state_costs.sum(axis=0)])
+        pairs = np.concatenate([pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
+        if 2 * len(pairs) < 200:
+            continue
+        sound = pairs[np.isfinite(pairs).all(axis=1)]
+        blown_up = 2 * (len(pairs) - len(sound))
+        if len(sound) < 2:
+            return Estimate(math.nan, math.nan, math.nan, 2 * len(pairs), blown_up)
+        objective, state_cost = sound.mean(axis=0).tolist()
+        stderr = float(sound[:, 0].std(ddof=1)) / math.sqrt(len(sound))
+        if stderr <= 0.005 * abs(objective) or 2 * len(pairs) >= most:
+            return Estimate(objective, stderr, state_cost, 2 * len(pairs), blown_up)

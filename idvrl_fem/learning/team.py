@@ -1,0 +1,73 @@
+"""Share rollouts among the processes that `torchrun` starts."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import distributed
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.errors import InputError
+
+
+@dataclass(frozen=True)
+class Team:
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def share(self, rollouts: int) -> range:
+        """This rank's rollouts. Pairs stay together."""
+        pairs = (rollouts + 1) // 2
+        if pairs < self.size:
+            raise InputError(f"{self.size} ranks need at least {2 * self.size} rollouts")
+        first, last = (2 * (pairs * rank // self.size) for rank in (self.rank, self.rank + 1))
+        return range(first, min(last, rollouts))
+
+    def total(self, values: torch.Tensor) -> torch.Tensor:
+        if self.size == 1:
+            return values
+        on_cpu = values.cpu()
+        distributed.all_reduce(on_cpu)
+        return on_cpu.to(values.device)
+
+    def gather(self, own: Floats, rollouts: int) -> Floats:
+        """Join the ranks' arrays along their last axis."""
+        if self.size == 1:
+            return own
+        everyone, share = np.zeros((*own.shape[:-1], rollouts)), self.share(rollouts)
+        everyone[..., share.start : share.stop] = own
+        return self.total(torch.from_numpy(everyone)).numpy()
+
+    def from_leader(self, data: bytes) -> bytes:
+        """The leader's bytes, so that only it needs the run folder."""
+        if self.size == 1:
+            return data
+        length = int(self.total(torch.tensor(len(data) if self.leads else 0)))
+        buffer: Any = np.frombuffer(data, np.uint8).copy() if self.leads else np.empty(length, np.uint8)
+        if length:
+            distributed.broadcast(torch.from_numpy(buffer), src=0)
+        return bytes(buffer)
+
+
+@contextmanager
+def joined_team() -> Iterator[Team]:
+    """The team that the environment describes, or a team of one."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Team()
+        return
+    is_ours = not distributed.is_initialized()
+    if is_ours:
+        distributed.init_process_group("gloo")
+    try:
+        yield Team(distributed.get_rank(), distributed.get_world_size())
+    finally:
+        if is_ours:
+            distributed.destroy_process_group()
