@@ -58,7 +58,11 @@ def plain_iteration(system: System) -> Callable[[], float]:
                 for places, weights, profiles in channels:
                     b = torch.randn(rollouts, len(weights)) * torch.sqrt(dt * weights)
                     load = dt * weights * (u @ profiles) + b / math.sqrt(rho)
-                    right = right + load if len(places) == len(mass) else right.index_add(1, places, load)
+                    right = (
+                        right + load
+                        if len(places) == len(mass)
+                        else right.index_add(1, places, load)
+                    )
                     xi += b @ profiles.T
                 x = right @ inverse.T + constant
                 state_cost = state_cost + (x - desired) ** 2 @ weight

@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def shipped_folder(name: str) -> Path:
-    """`meshes` or `examples`: inside the package in a wheel, and beside it in a checkout."""
+    """A wheel puts `meshes` and `examples` inside the package. All else lies beside it."""
     package = Path(__file__).parent
     return package / name if (package / name).is_dir() else package.parent / name
 

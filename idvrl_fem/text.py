@@ -1,6 +1,7 @@
-"""Decode text as editors really save it."""
+"""Users' text: decoded as editors really save it, and printed safely."""
 
 import codecs
+import re
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,3 +36,8 @@ def decode(data: bytes) -> str:
             text = data.decode("cp1252", errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def printable(text: str) -> str:
+    """Users' names must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)

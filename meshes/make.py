@@ -92,7 +92,10 @@ def dome() -> float:
 
 def cylinder_channel(fineness: float = 1.0, length: float = 1.3) -> float:
     """Schäfer and Turek's channel. Theirs is 2.2 long; the control task needs less."""
-    channel, cylinder = occ.addRectangle(0, 0, 0, length, 0.41), occ.addDisk(0.2, 0.2, 0, 0.05, 0.05)
+    channel, cylinder = (
+        occ.addRectangle(0, 0, 0, length, 0.41),
+        occ.addDisk(0.2, 0.2, 0, 0.05, 0.05),
+    )
     occ.cut([(2, channel)], [(2, cylinder)])
     sides: dict[str, Test] = {
         "inlet": lambda x, y, z: near(x, 0),

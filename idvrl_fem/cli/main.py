@@ -1,1 +1,171 @@
-def run_from_command_line(p): ...
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import idvrl_fem
+from idvrl_fem.cli import options
+from idvrl_fem.errors import DivergenceError, InputError
+from idvrl_fem.text import printable
+
+if TYPE_CHECKING:
+    from idvrl_fem.model.problem import Problem
+
+_HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+
+
+@contextmanager
+def _plain_failures() -> Iterator[None]:
+    """Status 2 for a mistake in the input, 1 for a job that failed, and 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # Names may hold letters that the terminal lacks.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (InputError, DivergenceError, OSError, MemoryError) as error:
+        message = str(error) or "out of memory. Use fewer --rollouts or a coarser mesh"
+        if isinstance(error, OSError) and error.strerror:
+            message = f"{error.filename or 'cannot write'}: {error.strerror}. What was saved before is intact"
+        click.echo(f"Error: {printable(message)}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt as stop:
+        click.echo(f"Interrupted: {printable(str(stop)) or 'stopped'}", err=True)
+        sys.exit(130)
+
+
+@click.group(context_settings=_HELP)
+@click.version_option(package_name="idvrl-fem")
+@click.pass_context
+def main(context: click.Context) -> None:
+    """Learn feedback controllers for stochastic PDEs on your own mesh."""
+    context.with_resource(_plain_failures())
+
+
+def run_from_command_line(problem: "Problem") -> None:
+    """What `python -m problems.NAME` does."""
+
+    @click.command(context_settings=_HELP, help=sys.modules["__main__"].__doc__)
+    @options.training
+    def command(**given: Any) -> None:
+        with _plain_failures():
+            idvrl_fem.train(problem, **options.given(given))
+
+    command()
+
+
+def _open_problem(path: Path) -> "Problem":
+    from idvrl_fem.cli.catalogue import built_in
+
+    if (path / "run.json").is_file():
+        return idvrl_fem.Run(path).problem
+    return (not path.is_file() and built_in(str(path))) or idvrl_fem.load_problem(path)
+
+
+@main.command()
+@click.argument("problem", type=options.PATH)
+@options.training
+def train(problem: Path, **given: Any) -> None:
+    """Train a controller for PROBLEM.
+
+    That is a problem file, a name from `idvrl list`, or a run folder.
+    """
+    if given["resume"] and (problem / "run.json").is_file():
+        given["out"] = given["out"] or problem
+    posed = _open_problem(problem)
+    with _naming(problem):
+        idvrl_fem.train(posed, **options.given(given))
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Faults that only show on the mesh still belong to the problem's file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}" if path.is_file() else str(error)) from None
+
+
+@main.command()
+@click.argument("run", type=options.PATH)
+@options.discretization
+@options.running
+def evaluate(run: Path, **given: Any) -> None:
+    """Evaluate the policy of RUN, also on another discretization."""
+    idvrl_fem.evaluate(run, **options.given(given))
+
+
+@main.command()
+@click.argument("run", type=options.PATH)
+def show(run: Path) -> None:
+    """Open the fields of RUN in a window with a time slider."""
+    from idvrl_fem.results import folder
+    from idvrl_fem.results.pictures.render import open_window
+    from idvrl_fem.results.run import result_file
+
+    open_window(result_file(idvrl_fem.Run(run), folder.SCENE))
+
+
+@main.command()
+@click.argument("file", type=options.PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--draw", type=options.PATH, metavar="PNG", help="Draw the mesh with its names.")
+def mesh(file: Path, as_json: bool, draw: Path | None) -> None:
+    """Tell what is in a mesh FILE."""
+    from idvrl_fem.cli import inspection
+
+    read = idvrl_fem.read_mesh(file)
+    click.echo(json.dumps(read.describe(), indent=2) if as_json else inspection.mesh_text(read))
+    if draw is not None:
+        inspection.draw_mesh(read, file.name, draw)
+
+
+@main.command()
+@click.argument("mesh", type=options.PATH)
+@click.option("--out", type=options.PATH, default="problem.toml", show_default=True, metavar="FILE")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def init(mesh: Path, out: Path, overwrite: bool) -> None:
+    """Write a commented problem file that fits MESH."""
+    from idvrl_fem.cli.starter import write_starter
+
+    write_starter(mesh, out, overwrite)
+    click.echo(printable(f"Wrote {out}. Edit it, then run `idvrl check` and `idvrl train` on it."))
+
+
+@main.command()
+@click.argument("problem", type=options.PATH)
+@options.discretization
+@click.option("--out", type=options.PATH, metavar="PNG", help="[default: PROBLEM-setup.png]")
+@click.option("--plots/--no-plots", default=True, help="Whether to draw the set-up.")
+def check(problem: Path, out: Path | None, plots: bool, **given: Any) -> None:
+    """Check PROBLEM and draw its set-up, without training."""
+    from idvrl_fem.cli import inspection
+
+    posed = _open_problem(problem)
+    picture = out or Path(f"{problem.stem}-setup.png")
+    with _naming(problem):
+        inspection.check_problem(posed, picture if plots else None, **options.given(given))
+
+
+@main.command(name="list")
+def list_problems() -> None:
+    """Name the built-in problems, examples and meshes."""
+    from idvrl_fem.cli.catalogue import listing
+
+    click.echo(listing())
+
+
+@main.command()
+def doctor() -> None:
+    """Say which engines, devices and renderers work here."""
+    from idvrl_fem.cli.doctor import examine
+
+    for line in examine():
+        click.echo(line)

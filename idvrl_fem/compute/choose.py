@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from idvrl_fem.arrays import Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver
+from idvrl_fem.errors import InputError
 
 # By dimension, the unknowns up to which an LU factor is the faster way and stays below 1 GB.
 _LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
@@ -51,7 +51,9 @@ class LinearSolver:
 
     def single_precision_suffices(self, rate: Sparse, evolving: Any) -> bool:
         """Whether float32 holds the matrices, and takes a trial step as float64 does."""
-        sizes = np.abs(np.concatenate([self._matrix.diagonal()[evolving], rate.diagonal()[evolving]]))
+        sizes = np.abs(
+            np.concatenate([self._matrix.diagonal()[evolving], rate.diagonal()[evolving]])
+        )
         if sizes.min() < 1e-22 or sizes.max() > 1e22:
             return False
         if self.factors is None:
@@ -67,7 +69,9 @@ class LinearSolver:
         return bool((errors <= _SINGLE_PRECISION_ERROR * np.linalg.norm(double, axis=0)).all())
 
 
-def make_backend(precision: str, suffices: Callable[[], bool], device: str, threads: int) -> Backend:
+def make_backend(
+    precision: str, suffices: Callable[[], bool], device: str, threads: int
+) -> Backend:
     """`device` is "host" for NumPy, or the name of a torch device."""
     if precision == "auto":
         precision = "float32" if suffices() else "float64"

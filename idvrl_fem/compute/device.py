@@ -34,7 +34,9 @@ class Device:
 
     def _csr(self, matrix: Sparse) -> torch.Tensor:
         matrix = sparse.csr_array(matrix).sorted_indices()
-        structure = (torch.tensor(part, dtype=torch.int64) for part in (matrix.indptr, matrix.indices))
+        structure = (
+            torch.tensor(part, dtype=torch.int64) for part in (matrix.indptr, matrix.indices)
+        )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             return torch.sparse_csr_tensor(

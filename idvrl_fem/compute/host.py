@@ -31,7 +31,9 @@ class Host:
 
     def __init__(self, dtype: Any, threads: int = 1) -> None:
         self.dtype, self._threads = np.dtype(dtype), threads
-        self._signs = {sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)}
+        self._signs = {
+            sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)
+        }
 
     def _share(self, task: Callable[[int, int], None], count: int, unit: int) -> None:
         """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
@@ -70,7 +72,9 @@ class Host:
             if width <= widest_alone:
                 kernels.multiply(*arrays, x, out, add, 0, width)
             else:
-                self._share(lambda *span: kernels.multiply(*arrays, x, out, add, *span), width, LANES)
+                self._share(
+                    lambda *span: kernels.multiply(*arrays, x, out, add, *span), width, LANES
+                )
 
         return apply
 

@@ -23,7 +23,15 @@ def _add_row(total: Any, matrix: Any, row: int, x: Any, column: int) -> Any:
 
 @compiled
 def multiply(
-    starts: Any, indices: Any, entries: Any, offset: Any, x: Any, out: Any, add: bool, begin: int, end: int
+    starts: Any,
+    indices: Any,
+    entries: Any,
+    offset: Any,
+    x: Any,
+    out: Any,
+    add: bool,
+    begin: int,
+    end: int,
 ) -> None:
     one = filled(entries.dtype.type(1))
     for column in range(begin, end, LANES):
@@ -36,7 +44,15 @@ def multiply(
 
 @compiled
 def substitute(
-    lower: Any, upper: Any, scales: Any, orders: Any, right: Any, out: Any, work: Any, begin: int, end: int
+    lower: Any,
+    upper: Any,
+    scales: Any,
+    orders: Any,
+    right: Any,
+    out: Any,
+    work: Any,
+    begin: int,
+    end: int,
 ) -> None:
     """Forward and back substitution with `Factors`. `work` has `LANES` columns."""
     zero = filled(scales.dtype.type(0))

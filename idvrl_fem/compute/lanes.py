@@ -36,7 +36,9 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: 
     array = context.make_array(array_type)(context, builder, arguments[0])
     index = [context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 2)]
     first = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(first, ir.VectorType(context.get_value_type(array_type.dtype), count).as_pointer())
+    return builder.bitcast(
+        first, ir.VectorType(context.get_value_type(array_type.dtype), count).as_pointer()
+    )
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
@@ -90,6 +92,19 @@ def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
         return builder.fadd(arguments[0], product, flags=["contract"])
 
     return total(total, total, total), generate
+
+
+@intrinsic
+def summed(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, count = arguments[0], LANES
+        while count := count // 2:
+            mask = ir.VectorType(ir.IntType(32), count)
+            halves = (mask(list(range(first, first + count))) for first in (0, count))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, half) for half in halves))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), generate
 
 
 def _selection(comparison: str) -> Any:

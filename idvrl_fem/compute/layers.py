@@ -15,11 +15,17 @@ from idvrl_fem.compute.lanes import (
     filled,
     load,
     store,
+    summed,
     where_equal,
     where_greater,
 )
 
 _f = np.float32
+
+
+@njit(inline="always")
+def _add_both(first: Any, second: Any, factor: Any, x: Any, y: Any) -> Any:
+    return add_product(first, factor, x), add_product(second, factor, y)
 
 
 @compiled
@@ -52,13 +58,38 @@ def dense(weights: Any, biases: Any, x: Any, floor: float, out: Any) -> None:
 
 
 @compiled
-def through_relu(outputs: Any, slopes: Any) -> None:
-    """Zero the slopes where the output was cut off. Both are 2D."""
-    zero = filled(_f(0))
-    for row in range(len(slopes)):
-        for column in range(0, slopes.shape[1], LANES):
-            slope = load(slopes, row, column)
-            store(slopes, row, column, where_greater(load(outputs, row, column), zero, slope, zero))
+def row_products(first: Any, second: Any, out: Any) -> None:
+    """out = Σ first[s] @ second[s]ᵀ over the steps s, in blocks of 4 × 2."""
+    for row in range(0, out.shape[0], 4):
+        for k in range(0, out.shape[1], 2):
+            a = b = c = d = e = f = g = h = filled(_f(0))
+            for step in range(len(first)):
+                left, right = first[step], second[step]
+                for column in range(0, first.shape[2], LANES):
+                    x, y = load(right, k, column), load(right, k + 1, column)
+                    a, b = _add_both(a, b, load(left, row, column), x, y)
+                    c, d = _add_both(c, d, load(left, row + 1, column), x, y)
+                    e, f = _add_both(e, f, load(left, row + 2, column), x, y)
+                    g, h = _add_both(g, h, load(left, row + 3, column), x, y)
+            out[row, k], out[row, k + 1] = summed(a), summed(b)
+            out[row + 1, k], out[row + 1, k + 1] = summed(c), summed(d)
+            out[row + 2, k], out[row + 2, k + 1] = summed(e), summed(f)
+            out[row + 3, k], out[row + 3, k + 1] = summed(g), summed(h)
+
+
+@compiled
+def dense_backward(transposed: Any, slopes: Any, x: Any, out: Any) -> None:
+    """The slopes by the inputs x, which a ReLU made, for a run of steps."""
+    no_bias, zero = np.zeros(len(transposed), _f), filled(_f(0))
+    for step in range(len(slopes)):
+        inputs, passed = x[step], out[step]
+        dense(transposed, no_bias, slopes[step], -np.inf, passed)
+        for row in range(len(transposed)):
+            for column in range(0, out.shape[2], LANES):
+                slope = load(passed, row, column)
+                store(
+                    passed, row, column, where_greater(load(inputs, row, column), zero, slope, zero)
+                )
 
 
 @njit(inline="always")

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
+from idvrl_fem.errors import InputError
 
 _MAX_ITERATIONS = 500
 
@@ -74,7 +74,9 @@ def multigrid_solver(matrix: Sparse, backend: Backend, tolerance: float) -> Solv
     matrix = sparse.csr_array(matrix).sorted_indices()
     precondition = _v_cycle(matrix, _prolongations(matrix), backend)
     multiply, subtract = backend.operator(matrix), backend.operator(-matrix)
-    workspace = lru_cache(1)(lambda width: [backend.zeros(matrix.shape[0], width) for _ in range(3)])
+    workspace = lru_cache(1)(
+        lambda width: [backend.zeros(matrix.shape[0], width) for _ in range(3)]
+    )
     dots, tiny = backend.column_dots, float(np.finfo(backend.dtype).tiny)
 
     def solve(right: Batch, out: Batch) -> None:

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.compute.backend import Backend, Solve
+from idvrl_fem.errors import InputError
 
 
 def _krylov(matrix: Sparse, method: str) -> Any:

@@ -51,7 +51,9 @@ class _Prober:
         return np.broadcast_to(controls, (_PROBES, self.size))
 
     def run(self, whitened: Floats) -> Rollouts:
-        return roll_out(self.simulator, constant(self.controls(whitened)), self.seed, range(_PROBES))
+        return roll_out(
+            self.simulator, constant(self.controls(whitened)), self.seed, range(_PROBES)
+        )
 
     def objectives(self, whitened: Floats) -> Floats:
         return np.nan_to_num(self.run(whitened).objectives, nan=1e300, posinf=1e300)
@@ -61,6 +63,13 @@ class _Prober:
         count = -(-_PROBES // self.size)
         bases = np.linalg.qr(self.rng.normal(size=(count, self.size, self.size)))[0]
         return np.repeat(bases.reshape(-1, self.size)[: _PROBES // 2], 2, axis=0)
+
+
+def control_sizes(simulator: Simulator) -> Floats:
+    """How large each actuator's control must be to matter."""
+    prober = _Prober(simulator, seed=0)
+    amplitude = _amplitude(prober, prober.objectives(np.zeros(prober.size)))
+    return np.asarray(amplitude * np.linalg.norm(prober.whitening, axis=0) / math.sqrt(prober.size))
 
 
 def calibrate(simulator: Simulator, policy: Policy, seed: int) -> Calibration:
@@ -101,9 +110,13 @@ def _amplitude(prober: _Prober, idle: Floats) -> float:
     simulator, directions = prober.simulator, prober.directions()
     duration, typical = simulator.steps * simulator.time_step, abs(float(np.median(idle)))
     # Any larger, and the effort alone would cost more than doing nothing.
-    amplitude = largest = math.sqrt(2 * typical / duration) or 1 / math.sqrt(simulator.rho * duration)
+    amplitude = largest = math.sqrt(2 * typical / duration) or 1 / math.sqrt(
+        simulator.rho * duration
+    )
     for _ in range(8):
-        both = prober.objectives(amplitude * directions) + prober.objectives(-amplitude * directions)
+        both = prober.objectives(amplitude * directions) + prober.objectives(
+            -amplitude * directions
+        )
         curvature = float(np.mean(both / 2 - idle, where=idle < 1e300))
         factor = np.clip(math.sqrt(typical / curvature), 0.1, 10) if curvature > 0 else 1.0
         amplitude = min(amplitude * factor, largest)
@@ -160,7 +173,10 @@ def _window(prober: _Prober, steady: Floats, amplitude: float) -> int:
     def costs(sign: int) -> Floats:
         pulsed, plain = prober.controls(steady + sign * pulse), prober.controls(steady)
         return roll_out(
-            simulator, lambda step, _: pulsed if step == first else plain, prober.seed, range(_PROBES)
+            simulator,
+            lambda step, _: pulsed if step == first else plain,
+            prober.seed,
+            range(_PROBES),
         ).state_costs
 
     with np.errstate(all="ignore"):

@@ -46,7 +46,9 @@ class Policy(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """From observations shaped (steps, rollouts, ...) to controls, and the memory after them."""
         inputs = self.standardized(observations)
-        clock = [self.clock(times)[:, None].expand(*inputs.shape[:2], -1)] if self.time_input else []
+        clock = (
+            [self.clock(times)[:, None].expand(*inputs.shape[:2], -1)] if self.time_input else []
+        )
         if self.recurrent:
             outputs, memory = self.network(inputs, memory, *clock)
         else:

@@ -63,7 +63,9 @@ def roll_out(
         for step in range(simulator.steps):
             control = controller(step, observation)
             controls[step] = (
-                torch.as_tensor(control, device=observation.device) if on_device else to_numpy(control)
+                torch.as_tensor(control, device=observation.device)
+                if on_device
+                else to_numpy(control)
             )
             observation, projection, cost = simulator.step(controls[step])
             if step == 0:

@@ -39,7 +39,9 @@ def _first_layer_entries(network: Fnn | Cnn, shape: tuple[int, ...]) -> tuple[Te
         return places % size, places // size, places
     # The Toeplitz structure, from the patches of an image that holds its own indices.
     image = torch.arange(size, dtype=torch.float64).reshape(1, *shape)
-    patches = torch.nn.functional.unfold(image, network.first.kernel_size, stride=network.first.stride)
+    patches = torch.nn.functional.unfold(
+        image, network.first.kernel_size, stride=network.first.stride
+    )
     filters, (taps, positions) = network.first.out_channels, patches.shape[1:]
     outputs = torch.arange(filters * positions).reshape(filters, 1, positions)
     parts = torch.broadcast_tensors(patches.long(), outputs, places.reshape(filters, taps, 1))
@@ -64,12 +66,18 @@ class OneHotOutputs:
         inputs, outputs, places = (part[wanted] for part in self._entries)
         blank = network.stem(policy.standardized(torch.zeros_like(policy.mean))[None])
         values = (observations * policy.scale).flatten(1)[:, inputs]
-        hidden = blank.flatten(1).repeat(samples, len(readings)).index_add(
-            1,
-            (inputs - readings.start) * self.width + outputs,
-            values * network.first.weight.flatten()[places],
+        hidden = (
+            blank.flatten(1)
+            .repeat(samples, len(readings))
+            .index_add(
+                1,
+                (inputs - readings.start) * self.width + outputs,
+                values * network.first.weight.flatten()[places],
+            )
         )
-        clock = policy.clock(times).repeat_interleave(len(readings), 0) if policy.time_input else None
+        clock = (
+            policy.clock(times).repeat_interleave(len(readings), 0) if policy.time_input else None
+        )
         results = network.rest(hidden.reshape(-1, *blank.shape[1:]), clock)
         return policy.controls(results).unflatten(0, (samples, len(readings)))
 
@@ -97,7 +105,10 @@ class PointwiseProducts:
         readings_at_once = min(total, max(1, _ACTIVATIONS_AT_ONCE // self._outputs.width))
         samples_at_once = max(1, _ACTIVATIONS_AT_ONCE // (self._outputs.width * readings_at_once))
         for first in range(0, len(steps), samples_at_once):
-            index = (steps[first : first + samples_at_once], rollouts[first : first + samples_at_once])
+            index = (
+                steps[first : first + samples_at_once],
+                rollouts[first : first + samples_at_once],
+            )
             observations, times = self._forward.observations[index], self._forward.times[index[0]]
             for start in range(0, total, readings_at_once):
                 stop = min(start + readings_at_once, total)

@@ -35,7 +35,10 @@ class Team:
         if self.size == 1:
             return values
         on_cpu = values.cpu()
-        distributed.all_reduce(on_cpu)
+        try:
+            distributed.all_reduce(on_cpu)
+        except RuntimeError:
+            raise ConnectionError("another rank has stopped. Launch again with --resume") from None
         return on_cpu.to(values.device)
 
     def gather(self, own: Floats, rollouts: int) -> Floats:
@@ -51,7 +54,9 @@ class Team:
         if self.size == 1:
             return data
         length = int(self.total(torch.tensor(len(data) if self.leads else 0)))
-        buffer: Any = np.frombuffer(data, np.uint8).copy() if self.leads else np.empty(length, np.uint8)
+        buffer: Any = (
+            np.frombuffer(data, np.uint8).copy() if self.leads else np.empty(length, np.uint8)
+        )
         if length:
             distributed.broadcast(torch.from_numpy(buffer), src=0)
         return bytes(buffer)

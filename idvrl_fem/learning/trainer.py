@@ -30,7 +30,10 @@ def make_policy(simulator: Simulator, settings: Training, network: nn.Module | N
     shape, actuators = tuple(simulator.observation_shape), len(simulator.gram)
     if network is None:
         network = make_network(settings.policy, shape, actuators, settings.seed)
-    duration, bounded = simulator.steps * simulator.time_step, np.isfinite(bounds_of(simulator)).any()
+    duration, bounded = (
+        simulator.steps * simulator.time_step,
+        np.isfinite(bounds_of(simulator)).any(),
+    )
     policy = Policy(network, shape, actuators, duration, bool(settings.time_input), bool(bounded))
     policy.to("cpu", torch.float32).eval()  # Dropout would change the policy between its passes.
     try:
@@ -105,7 +108,9 @@ class Trainer:
         simulator, settings, pointwise = self.simulator, self.settings, self._pointwise
         seed = seed_for(settings.seed, "train", len(self.history))
         batch = roll_out(simulator, self._pass, seed, self._share, pointwise and pointwise.record)
-        noise, effort = pointwise.values() if pointwise else (batch.noise_products, batch.policy_products)
+        noise, effort = (
+            pointwise.values() if pointwise else (batch.noise_products, batch.policy_products)
+        )
         with np.errstate(all="ignore"):
             costs = batch.state_costs + noise / math.sqrt(simulator.rho) + effort / 2
             objectives = np.where(np.isfinite(costs.sum(axis=0)), batch.objectives, np.nan)
@@ -118,7 +123,11 @@ class Trainer:
         weights = np.zeros((2, *costs.shape))
         columns = slice(None) if sound.all() else sound
         weights[0][:, columns], weights[1][:, columns] = loss_weights(
-            settings.update, costs[:, columns], simulator.rho, self.calibration.window, self._progress
+            settings.update,
+            costs[:, columns],
+            simulator.rho,
+            self.calibration.window,
+            self._progress,
         )
         mine = slice(self._share.start, self._share.stop)
         by_noise, by_effort = weights[:, :, mine]
@@ -168,7 +177,9 @@ class Trainer:
         mend = "Lower the learning rate or the time step"
         if self.settings.update == "paper":
             mend = "The paper's printed loss rewards ever larger controls: use --update tempered"
-        return DivergenceError(f"training diverged at iteration {len(self.history) + 1}: {cause}. {mend}")
+        return DivergenceError(
+            f"training diverged at iteration {len(self.history) + 1}: {cause}. {mend}"
+        )
 
     def checkpoint(self) -> dict[str, Tensor]:
         """Everything that the next iteration depends on."""

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from idvrl_fem.mesh.neighbours import Neighbours
 
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.neighbours import Neighbours
 
 
 class Locations(NamedTuple):

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from idvrl_fem.mesh.neighbours import Neighbours
 
 from idvrl_fem.arrays import Bools, Floats, Ints
 from idvrl_fem.errors import InputError
@@ -13,6 +12,7 @@ from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.checks import check_conforming, place
 from idvrl_fem.mesh.mesh import AXES, Mesh
+from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.mesh.raw import Block, RawMesh
 from idvrl_fem.mesh.split import to_simplices
 

@@ -57,7 +57,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        raise InputError(f"{_likely_cause(line) or 'not valid TOML'}. {error}: {line[:80]}") from None
+        raise InputError(
+            f"{_likely_cause(line) or 'not valid TOML'}. {error}: {line[:80]}"
+        ) from None
 
 
 def _likely_cause(line: str) -> str | None:

@@ -44,7 +44,9 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
     if (mesh.coordinates == 1) != (old.coordinates == 1) or mesh.coordinates < old.coordinates:
         raise InputError(f"the problem is {old.dimension}D, and the mesh is {mesh.dimension}D")
     spanning = np.sort(mesh.extent)[-old.dimension :]
-    unit = float((spanning.prod() / np.sort(old.extent)[-old.dimension :].prod()) ** (1 / old.dimension))
+    unit = float(
+        (spanning.prod() / np.sort(old.extent)[-old.dimension :].prod()) ** (1 / old.dimension)
+    )
     lower = np.pad(old.lower, (0, mesh.coordinates - old.coordinates))
     mesh = dataclasses.replace(
         mesh,

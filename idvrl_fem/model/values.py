@@ -47,7 +47,9 @@ def sample(value: Value, points: Floats, **more: float) -> Floats:
     """The value at each point. It must be finite."""
     if not isinstance(value, str):
         return np.full(len(points), value)
-    result = np.broadcast_to(parse(value)(dict(zip(AXES, points.T, strict=False)) | more), len(points))
+    result = np.broadcast_to(
+        parse(value)(dict(zip(AXES, points.T, strict=False)) | more), len(points)
+    )
     if not np.isfinite(result).all():
         place = ", ".join(f"{x:.6g}" for x in points[np.argmin(np.isfinite(result))])
         raise InputError(f"the formula '{value}' is not finite at ({place})")

@@ -103,7 +103,9 @@ def field_of(actuator: Actuator, problem: Problem) -> str:
 def domain_channel(problem: Problem, space: Space, unknowns: Unknowns, profiles: Floats) -> Channel:
     root, parts = space.noise_factor(), []
     for field in problem.equation.forced:
-        acts = [not part.boundary and field_of(part, problem) == field for part in problem.actuators]
+        acts = [
+            not part.boundary and field_of(part, problem) == field for part in problem.actuators
+        ]
         places = unknowns.span(field).start + np.arange(space.size)
         parts.append(Channel(places, space.mass, root, sparse.csr_array(profiles * np.c_[acts])))
     return Channel.joined(parts)
@@ -138,8 +140,12 @@ def boundary_channel(
 
 
 def check_actuators_act(problem: Problem, unknowns: Unknowns, channels: list[Channel]) -> None:
-    reach = sum(abs(part.profiles) @ unknowns.extension[part.places].sum(axis=1) for part in channels)
-    for name, actuator, acts in zip(problem.actuator_names, problem.actuators, np.ravel(reach), strict=True):
+    reach = sum(
+        abs(part.profiles) @ unknowns.extension[part.places].sum(axis=1) for part in channels
+    )
+    for name, actuator, acts in zip(
+        problem.actuator_names, problem.actuators, np.ravel(reach), strict=True
+    ):
         if not acts:
             cause = "it lies outside the mesh, between its nodes, or is zero"
             if actuator.boundary:

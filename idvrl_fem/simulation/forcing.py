@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Sparse
+from idvrl_fem.compute.backend import Backend
 from idvrl_fem.model.values import sample
 from idvrl_fem.simulation.channels import Channel
-from idvrl_fem.compute.backend import Backend
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.pointwise import state_at_nodes
 from idvrl_fem.simulation.system import System

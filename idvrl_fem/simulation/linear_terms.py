@@ -53,7 +53,9 @@ def _term(term: Term, space: Space, is_scalar: bool) -> Sparse:
         return sparse.csr_array((space.size, space.size))
     coefficient: float | Floats
     if isinstance(c, str | dict):
-        coefficient = sample_by_region(c, space.mesh, space.quadrature.points, space.quadrature.cells)
+        coefficient = sample_by_region(
+            c, space.mesh, space.quadrature.points, space.quadrature.cells
+        )
     else:
         coefficient = c
     if term.kind == "rate" and np.min(coefficient) <= 0:

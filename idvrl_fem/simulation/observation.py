@@ -1,5 +1,6 @@
 """What the policy sees. It does not depend on the mesh, so a policy runs on any discretization."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,23 +27,34 @@ class Observation:
     matrix: Sparse
 
 
+def _layout(problem: Problem) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The observed fields, and the shape of the points."""
+    sensors = problem.sensors
+    on_lattice = sensors.lattice or _DEFAULT_LATTICE[problem.mesh.coordinates]
+    counts = (len(sensors.points),) if sensors.points else on_lattice
+    return sensors.fields or problem.equation.evolving, counts
+
+
+def reading_count(problem: Problem) -> int:
+    fields, counts = _layout(problem)
+    return len(fields) * math.prod(counts)
+
+
 def make_observation(problem: Problem, space: Space) -> Observation:
     mesh, sensors = problem.mesh, problem.sensors
-    counts: tuple[int, ...]
+    fields, counts = _layout(problem)
     if sensors.points:
-        points, counts = np.array(sensors.points), (len(sensors.points),)
+        points = np.array(sensors.points)
         probe, inside = space.probe(points)
         if not inside.all():
             raise InputError(f"the sensor at {sensors.points[inside.argmin()]} is outside the mesh")
     else:
-        counts = sensors.lattice or _DEFAULT_LATTICE[mesh.coordinates]
         points = lattice(mesh.lower, mesh.extent, counts)
         # A lattice in space would miss surfaces and thin walls, so its points snap onto them.
         reach = float((mesh.extent / counts).max()) / 2 if mesh.coordinates == 3 else None
         probe, inside = space.probe(points, reach)
         if not inside.any():
             raise InputError("the lattice of sensors misses the mesh. Give sensors.points")
-    fields = sensors.fields or problem.equation.evolving
     choice = np.array([[field == name for name in problem.equation.fields] for field in fields])
     matrix = sparse.kron(sparse.csr_array(choice.astype(float)), probe, format="csr")
     return Observation((len(fields), *counts), points, matrix)

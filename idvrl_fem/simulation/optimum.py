@@ -80,7 +80,9 @@ class _Step:
         system, problem = self.system, self.system.problem
         adjoint = self._factors.solve(self._reach * columns, transposed=True)
         variance = sum(
-            np.square(channel.root.T @ (spread @ self._smoothed(channel, gain @ adjoint, True))).sum()
+            np.square(
+                channel.root.T @ (spread @ self._smoothed(channel, gain @ adjoint, True))
+            ).sum()
             for channel, gain, spread in self._inputs
         )
         variance *= system.theta**2 * problem.time_step / problem.noise.rho

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
+from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation
 from idvrl_fem.model.formula import parse
 from idvrl_fem.model.values import Coefficient, sample_by_region, variables_of
-from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.simulation.unknowns import Unknowns
 from idvrl_fem.spaces.space import Space
 
@@ -77,11 +77,15 @@ class StateAtPoints:
             numbers = self._constant(dict(zip(value, map(float, range(len(value))), strict=True)))
             total = 0 * numbers
             for number, entry in enumerate(value.values()):
-                total = self._backend.library.where(numbers == number, self.coefficient(entry), total)
+                total = self._backend.library.where(
+                    numbers == number, self.coefficient(entry), total
+                )
             return total
         assert isinstance(value, str)
         known = (*AXES[: self._mesh.coordinates], "t", *self._unknowns.fields)
-        return parse(value)({name: self._variable(name) if name in names else 0.0 for name in known})
+        return parse(value)(
+            {name: self._variable(name) if name in names else 0.0 for name in known}
+        )
 
     def _variable(self, name: str) -> Batch:
         if name in self._unknowns.fields:

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.compute.choose import make_backend
 from idvrl_fem.compute.lanes import padded
+from idvrl_fem.errors import InputError
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.forcing import Forcing
 from idvrl_fem.simulation.observation import by_nearest_reading
@@ -56,7 +56,9 @@ class FieldSimulator:
         inside = sparse.csr_array(abs(reading)).sum(axis=1)[:, None] > 0
         self._sensor_noise = backend.constant(problem.sensors.noise * inside)
         self._layout: Layout | None = None
-        self._localizer = cache(lambda channel: by_nearest_reading(channel, system.observation, system.space.nodes))
+        self._localizer = cache(
+            lambda channel: by_nearest_reading(channel, system.observation, system.space.nodes)
+        )
         # The states that rollouts start from, in columns.
         self.starts = system.start[:, None]
         if problem.start.warm_up:
@@ -137,7 +139,14 @@ class FieldSimulator:
         unknowns, readings = self.system.unknowns.count, math.prod(self.observation_shape)
         errors, actuators = self.system.cost.weights.shape[0], len(self.gram)
         self._layout = layout
-        self._state, self._readings, self._errors, self._weighed, self._control, self._projection = (
+        (
+            self._state,
+            self._readings,
+            self._errors,
+            self._weighed,
+            self._control,
+            self._projection,
+        ) = (
             backend.zeros(rows, layout.width)
             for rows in (unknowns, readings, errors, errors, actuators, actuators)
         )

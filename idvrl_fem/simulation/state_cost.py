@@ -53,7 +53,9 @@ class StateCost:
             field = target.field or problem.equation.fields[0]
             shape = (nodes, space.nodes[nodes], mass[nodes][:, nodes])
             self.targets.append(PlacedTarget(name, field, target.value, target.weight, *shape))
-        places = np.concatenate([unknowns.span(part.field).start + part.nodes for part in self.targets])
+        places = np.concatenate(
+            [unknowns.span(part.field).start + part.nodes for part in self.targets]
+        )
         self.reading, self._fixed = unknowns.extension[places], unknowns.fixed[places]
         blocks = [problem.time_step * part.weight * part.mass for part in self.targets]
         self.weights = sparse.block_diag(blocks, format="csr")
@@ -125,7 +127,9 @@ def _where_true(condition: Value, mesh: Mesh) -> tuple[Pieces, Callable[[Floats]
         return np.asarray(sample(condition, flat) != 0).reshape(points.shape[:-1])
 
     def is_cut(corners: Floats) -> Bools:
-        return np.asarray((contains(corners) != contains(corners.mean(axis=1))[:, None]).any(axis=1))
+        return np.asarray(
+            (contains(corners) != contains(corners.mean(axis=1))[:, None]).any(axis=1)
+        )
 
     pieces = Pieces.whole(mesh, np.arange(len(mesh.cells))).refine(is_cut, rounds=10)
     return pieces.select(contains(pieces.corners.mean(axis=1))), contains

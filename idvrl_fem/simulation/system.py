@@ -11,15 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.compute.choose import LinearSolver
+from idvrl_fem.compute.factors import Factors
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample, variables_of
 from idvrl_fem.simulation import channels
-from idvrl_fem.compute.choose import LinearSolver
-from idvrl_fem.compute.factors import Factors
-from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.simulation.linear_terms import assemble_linear
 from idvrl_fem.simulation.observation import make_observation
 from idvrl_fem.simulation.pointwise import PointwiseTerms
@@ -93,7 +93,9 @@ class System:
         problem, fields = self.problem, self.unknowns.fields
         value = problem.start.value
         by_field = value if isinstance(value, dict) else {fields[0]: value}
-        nodal = np.concatenate([sample(by_field.get(name, 0.0), self.space.nodes) for name in fields])
+        nodal = np.concatenate(
+            [sample(by_field.get(name, 0.0), self.space.nodes) for name in fields]
+        )
         start = (problem.assembled.start if problem.assembled else nodal)[self.unknowns.sources]
         if problem.equation.lower_order_fields:
             # The midpoint rule never damps a violated constraint. Very short implicit steps

@@ -79,7 +79,9 @@ def find_unknowns(problem: Problem, space: Space) -> Unknowns:
             "Dirichlet conditions fix every node, so nothing can be controlled. Use a finer mesh"
         )
     extension = sparse.block_diag(extensions, format="csr")
-    return Unknowns(problem.equation.fields, extension, np.concatenate(fixed), np.concatenate(sources))
+    return Unknowns(
+        problem.equation.fields, extension, np.concatenate(fixed), np.concatenate(sources)
+    )
 
 
 def _periodic_twins(problem: Problem, space: Space) -> Ints:

@@ -52,7 +52,9 @@ class FiniteDifferenceSpace(Space):
     def gradient(self, axis: int) -> Sparse:
         behind = self._corners(self._offsets * (np.arange(self.mesh.dimension) != axis))
         ends = np.column_stack([behind, behind + self._strides[axis]])
-        return rows_at_nodes(np.tile([-1, 1] / self._spacing[axis], (len(ends), 1)), ends, self.size)
+        return rows_at_nodes(
+            np.tile([-1, 1] / self._spacing[axis], (len(ends), 1)), ends, self.size
+        )
 
     def assemble(self, form: Form, coefficient: float | Floats = 1.0, axis: int = 0) -> Sparse:
         if form == "mass":

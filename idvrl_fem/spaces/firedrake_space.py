@@ -1,13 +1,15 @@
 """P1 and P2 elements, assembled by Firedrake from UFL forms."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.arrays import Floats, Ints, Sparse
+from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.mesh.simplices import find_rows
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.space import Form, Quadrature, Space
@@ -19,6 +21,7 @@ def to_scipy(form: Any) -> Sparse:
     return sparse.csr_array((entries, columns, starts), shape=matrix.getSize())
 
 
+@lru_cache(maxsize=2)
 def positions(function_space: Any) -> Floats:
     """Where the degrees of freedom of a scalar Firedrake space lie."""
     native = function_space.mesh()
@@ -26,6 +29,29 @@ def positions(function_space: Any) -> Floats:
         fd.Function(function_space).interpolate(x).dat.data_ro for x in fd.SpatialCoordinate(native)
     ]
     return np.column_stack(components)
+
+
+def matching_nodes(function_space: Any, nodes: Floats | None) -> Ints:
+    """For each degree of freedom of a scalar Firedrake space, the row of `nodes` at its place."""
+    theirs = positions(function_space) if function_space.value_size == 1 else None
+    if nodes is not None and theirs is not None and theirs.shape == nodes.shape:
+        distances, ours = Neighbours(nodes).nearest(theirs)
+        if distances.max() <= 1e-6 * np.ptp(nodes, axis=0).max():
+            return ours
+    raise InputError("the function space must be scalar, with the mesh and degree of the run")
+
+
+def values_at_nodes(function: Any, nodes: Floats | None) -> Floats:
+    ours = matching_nodes(function.function_space(), nodes)
+    return np.array(function.dat.data_ro[np.argsort(ours)])
+
+
+def function_from(function_space: Any, nodes: Floats, values: Floats) -> Any:
+    if np.shape(values) != (len(nodes),):
+        raise InputError(f"the values must have shape ({len(nodes)},), not {np.shape(values)}")
+    return fd.Function(
+        function_space, val=np.asarray(values, float)[matching_nodes(function_space, nodes)]
+    )
 
 
 class FiredrakeSpace(Space):
@@ -46,9 +72,6 @@ class FiredrakeSpace(Space):
         # Firedrake renumbers the nodes: `ours[k]` is our number of its node k.
         self.ours = self.nodes_at(positions(function_space))
         self._theirs = np.argsort(self.ours)
-
-    def function(self, values: Floats) -> Any:
-        return fd.Function(self.function_space, val=np.asarray(values, dtype=float)[self.ours])
 
     def coefficients(self, function: Any) -> Floats:
         return np.array(function.dat.data_ro[self._theirs])

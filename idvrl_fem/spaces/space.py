@@ -12,12 +12,12 @@ from typing import ClassVar, Literal
 
 import numpy as np
 from scipy import sparse
-from idvrl_fem.mesh.neighbours import Neighbours
 
 from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.mesh.pieces import Pieces
 from idvrl_fem.spaces import reference
 
@@ -34,10 +34,14 @@ class Quadrature:
     values: Sparse
 
     def mass(self, coefficient: float | Floats = 1.0) -> Sparse:
-        return (self.values.T @ sparse.diags_array(self.weights * coefficient) @ self.values).tocsr()
+        return (
+            self.values.T @ sparse.diags_array(self.weights * coefficient) @ self.values
+        ).tocsr()
 
     def where(self, keep: Bools) -> "Quadrature":
-        return Quadrature(self.points[keep], self.weights[keep], self.cells[keep], self.values[keep])
+        return Quadrature(
+            self.points[keep], self.weights[keep], self.cells[keep], self.values[keep]
+        )
 
     def load(self, density: float | Floats = 1.0) -> Floats:
         return np.asarray(self.values.T @ (self.weights * density))

@@ -1,0 +1,74 @@
+"""Look at a mesh or a problem without training."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.text import printable
+
+if TYPE_CHECKING:
+    from idvrl_fem.model.problem import Problem
+    from idvrl_fem.results.scene import Scene
+
+_log = logging.getLogger(__name__)
+_CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
+
+
+def mesh_text(mesh: Mesh) -> str:
+    facts = mesh.describe()
+    spans = zip("xyz", facts["lower"], facts["upper"], strict=False)
+    surface = ", a surface in 3D" if mesh.coordinates > mesh.dimension else ""
+    lines = [
+        f"{facts['vertices']:,} vertices and {facts['cells']:,} {_CELLS[mesh.dimension]}{surface}",
+        "Extent: " + ", ".join(f"{axis} from {low:.7g} to {high:.7g}" for axis, low, high in spans),
+        f"Measure: {facts['measure']:.6g}, and of its boundary {facts['boundary_measure']:.6g}",
+    ]
+    for kind in ("boundaries", "regions"):
+        lines.append(
+            f"{kind.capitalize()}, with their measures:" if facts[kind] else f"No named {kind}"
+        )
+        lines += [f"  {name:24} {measure:.6g}" for name, measure in facts[kind].items()]
+    if mesh.sides:
+        lines.append(f"Boundaries that need no group: {', '.join(mesh.sides)}")
+    return printable("\n".join(lines + [f"Repair: {repair}" for repair in mesh.repairs]))
+
+
+def _draw(scene: "Scene", picture: Path) -> None:
+    from idvrl_fem.results.pictures.render import draw
+
+    if picture.suffix.lower() != ".png":
+        raise InputError(f"{picture}: the picture's name must end in .png")
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    draw(scene, picture)
+
+
+def draw_mesh(mesh: Mesh, title: str, picture: Path) -> None:
+    from idvrl_fem.results.staging import mesh_scene
+
+    _draw(mesh_scene(mesh, title), picture)
+
+
+def check_problem(
+    problem: "Problem",
+    picture: Path | None,
+    mesh: Path | None = None,
+    resolution: int | None = None,
+    **settings: Any,
+) -> None:
+    from idvrl_fem.model.remesh import remesh
+    from idvrl_fem.results.staging import setup_scene
+    from idvrl_fem.workflows.messages import Messages
+    from idvrl_fem.workflows.preparation import build_system, with_settings
+
+    with Messages(verbose=True) as messages:
+        system = build_system(with_settings(remesh(problem, mesh, resolution), settings))
+        _log.info("Actuators: %s.", ", ".join(system.problem.actuator_names))
+        _log.info("Targets: %s.", ", ".join(system.problem.target_names))
+        if picture is not None:
+            _draw(setup_scene(system), picture)
+            _log.info("Drew the set-up in %s.", picture)
+        _log.info(
+            "The problem can be trained%s.", ", but see the warnings" if messages.warnings else ""
+        )

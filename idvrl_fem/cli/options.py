@@ -1,0 +1,65 @@
+"""Options that several commands share. One that is not given leaves the problem's own value."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import click
+
+from idvrl_fem.model.settings import Training
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+
+def _choice(key: str, text: str) -> Any:
+    choices = click.Choice(get_args(Training.model_fields[key].annotation))
+    return click.option("--" + key.replace("_", "-"), type=choices, help=text)
+
+
+def _group(*options: Any) -> Callable[[_Command], _Command]:
+    def decorate(command: _Command) -> _Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+PATH = click.Path(path_type=Path)
+
+discretization = _group(
+    _choice("backend", "Finite elements or finite differences."),
+    _choice("engine", "For finite elements. auto takes Firedrake if it is installed."),
+    click.option(
+        "--mesh", type=PATH, metavar="FILE", help="A mesh file, or a shipped mesh's name."
+    ),
+    click.option(
+        "--resolution", type=click.IntRange(min=2), help="Points on each side of the box."
+    ),
+    click.option("--degree", type=click.IntRange(1, 2), help="Of the finite elements."),
+)
+running = _group(
+    click.option("--seed", type=click.IntRange(min=0), help="The same seed gives the same result."),
+    _choice("device", "Where the policy and the simulation run."),
+    _choice("precision", "Of the simulation. auto takes float32 if a trial step allows it."),
+    _choice("solver", "auto turns iterative where an LU factor would be too large."),
+    click.option("--out", type=PATH, metavar="DIR", help="The run folder. [default: runs/NAME]"),
+    click.option("--overwrite", is_flag=True, help="Replace the run that is in --out."),
+    click.option("--plots/--no-plots", default=True, help="Whether to draw pictures."),
+)
+training = _group(
+    discretization,
+    click.option("--iterations", type=click.IntRange(min=0), help="Of training."),
+    click.option("--rollouts", type=click.IntRange(min=2), help="In each iteration."),
+    _choice("update", "tempered works best. paper is the printed loss, which diverges."),
+    _choice("inner_product", "pointwise is the paper's SparseForwardPass."),
+    _choice("policy", "auto is the CNN on a 2D lattice, and otherwise the FNN."),
+    click.option("--time-input/--no-time-input", default=None, help="Whether the policy sees t."),
+    click.option("--learning-rate", type=float, help="Adam's peak rate."),
+    running,
+    click.option("--resume", is_flag=True, help="Go on from the checkpoint in --out."),
+)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}

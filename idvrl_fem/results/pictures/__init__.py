@@ -1,0 +1,1 @@
+"""Drawing. PyVista runs in a process of its own, and Matplotlib stands in where it cannot."""

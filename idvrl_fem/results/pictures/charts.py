@@ -1,0 +1,93 @@
+"""The learning curve, the control signals, and the paper's figures for 1D."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.results.pictures import style
+from idvrl_fem.results.pictures.matplotlib_view import add_legend, mark_line
+from idvrl_fem.results.scene import Scene
+
+
+def _figure(height: float = 3.6) -> Figure:
+    return Figure(figsize=(10, height), layout="constrained")
+
+
+def learning_curve(path: Path, history: Sequence[float], summary: dict[str, Any]) -> None:
+    figure = _figure()
+    axes = figure.subplots()
+    axes.plot(np.arange(1, len(history) + 1), history, color=style.CASES[0], label="training")
+    for key, label, colour in (
+        ("uncontrolled_objective", "no control", style.CASES[1]),
+        ("optimal_objective", "exact optimum", "black"),
+    ):
+        if summary[key] is not None:
+            axes.axhline(summary[key], color=colour, linestyle="--", linewidth=1.2, label=label)
+    axes.set(xlabel="iteration", ylabel="objective")
+    if min(history, default=0) > 0:
+        axes.set_yscale("log")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path)
+
+
+def control_signals(path: Path, time_step: float, controls: Floats, names: Sequence[str]) -> None:
+    figure = _figure()
+    axes = figure.subplots()
+    edges = time_step * np.arange(len(controls) + 1)
+    lines = [axes.stairs(signal, edges, baseline=None) for signal in controls.T]
+    axes.set(xlabel="t", ylabel="control")
+    if len(names) <= 12:
+        figure.legend(
+            lines, [" " + name[:40] for name in names], loc="outside right upper", frameon=False
+        )
+    figure.savefig(path)
+
+
+def space_time(path: Path, scene: Scene) -> None:
+    figure, order = _figure(4.2), np.argsort(scene.points[:, 0])
+    colours, (low, high) = scene.colours()
+    panels = figure.subplots(1, len(scene.panels), sharey=True)
+    for axes, name, values in zip(panels, scene.panels, scene.values, strict=True):
+        x, levels = scene.points[order, 0], np.linspace(low, high, 25)
+        contours = axes.contourf(
+            x, scene.times, values[:, order], levels, cmap=colours, extend="both"
+        )
+        axes.set(title=name, xlabel="x")
+        mark_line(axes, scene)
+    panels[0].set_ylabel("t")
+    figure.colorbar(contours, ax=panels, label=scene.label, format="%.2g")
+    add_legend(figure, scene)
+    figure.savefig(path)
+
+
+def final_profiles(
+    path: Path, scene: Scene, finals: dict[str, Floats], wanted: Sequence[tuple[str, Floats]]
+) -> None:
+    """`finals[field]` is shaped (panels, nodes, trials). `wanted` gives each target's field and values."""
+    figure, order = _figure(1 + 2.8 * len(finals)), np.argsort(scene.points[:, 0])
+    x, targets = (
+        scene.points[order, 0],
+        [marker for marker in scene.markers if marker.kind == "target"],
+    )
+    panels = dict(zip(finals, figure.subplots(len(finals), squeeze=False).ravel(), strict=True))
+    for field, axes in panels.items():
+        for trials, colour in zip(finals[field][:, order], style.CASES, strict=True):
+            mean, spread = trials.mean(axis=1), 2 * trials.std(axis=1, ddof=1)
+            axes.fill_between(
+                x, mean - spread, mean + spread, color=colour, alpha=0.25, linewidth=0
+            )
+            axes.plot(x, mean, color=colour)
+        axes.set(xlabel="x", ylabel=f"{field} at the final time")
+        mark_line(axes, scene)
+    for marker, (field, values) in zip(targets, wanted, strict=True):
+        span = np.linspace(marker.outline.min(), marker.outline.max(), 100)
+        known = np.isfinite(values[order])
+        panels[field].plot(
+            span, np.interp(span, x[known], values[order][known]), color=style.TARGET, lw=2.5
+        )
+    add_legend(figure, scene, dict(zip(scene.panels, style.CASES, strict=True)))
+    figure.savefig(path)

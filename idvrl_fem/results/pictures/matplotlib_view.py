@@ -1,0 +1,130 @@
+"""A scene in Matplotlib: for 1D, and wherever there is no OpenGL."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.mesh.simplices import outer_facets
+from idvrl_fem.results.pictures import style
+from idvrl_fem.results.scene import Scene
+
+Update = Callable[[Floats], object]
+
+
+def mark_line(axes: Any, scene: Scene) -> None:
+    """Actuators as dashed lines, and targets as bars along the bottom."""
+    along_x = axes.get_xaxis_transform()
+    for marker, colour in style.coloured(scene.markers):
+        x = marker.position[0]
+        if marker.kind == "target" or np.ptp(marker.outline if len(marker.outline) else 0) > 0:
+            span = [marker.outline.min(), marker.outline.max()]
+            axes.plot(
+                span, [0.01, 0.01], color=colour, lw=6, transform=along_x, solid_capstyle="butt"
+            )
+        else:
+            axes.axvline(x, color=colour, linestyle="--", linewidth=1.2)
+        if marker.name and len(scene.times) == 1:
+            height = 0.05 if marker.kind == "target" else 0.65
+            axes.text(x, height, marker.name, transform=along_x, rotation=90, ha="right")
+
+
+def add_legend(figure: Figure, scene: Scene, more: dict[str, str] | None = None) -> None:
+    entries = (more or {}) | style.legend_entries(scene)
+    if handles := [
+        Line2D([], [], color=colour, lw=3, label=name) for name, colour in entries.items()
+    ]:
+        figure.legend(
+            handles=handles, loc="outside lower center", ncols=len(handles), frameon=False
+        )
+
+
+def _line(axes: Any, scene: Scene, panel: int) -> Update:
+    order = np.argsort(scene.points[:, 0])
+    x = scene.points[order, 0]
+    (line,) = axes.plot(x, 0 * x, "-" if scene.label else ".-", color=style.CASES[panel])
+    finite = scene.values[np.isfinite(scene.values)]
+    margin = 0.06 * np.ptp(finite) or 1.0
+    axes.set(xlabel="x", ylabel=scene.label, ylim=(finite.min() - margin, finite.max() + margin))
+    mark_line(axes, scene)
+    return lambda values: line.set_ydata(values[order])
+
+
+def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
+    colours, limits = scene.colours()
+    in_space = scene.points.shape[1] == 3
+    triangles = outer_facets(scene.cells)[0] if scene.dimension == 3 else scene.cells
+    looks = (
+        {"cmap": colours, "clim": limits} if scene.label else {"cmap": "Greys", "clim": (-1, 12)}
+    )
+    edges = "face" if scene.label else "#a8b0bc"
+    if in_space:
+        faces = Poly3DCollection(scene.points[triangles], edgecolors=edges, linewidths=0.3, **looks)
+        axes.add_collection3d(faces)
+        axes.set(xlabel="x", ylabel="y", zlabel="z")
+        axes.view_init(azim=45)
+        axes.locator_params(nbins=4)
+        axes.computed_zorder = False
+    else:
+        flat = np.zeros(len(triangles))
+        faces = axes.tripcolor(
+            *scene.points.T, triangles, facecolors=flat, edgecolors=edges, **looks
+        )
+    axes.set_aspect("equal")
+    for marker, colour in style.coloured(scene.markers):
+        if len(marker.outline):
+            lines = (Line3DCollection if in_space else LineCollection)(
+                marker.outline, colors=colour, zorder=3
+            )
+            (axes.add_collection3d if in_space else axes.add_collection)(lines)
+        else:
+            axes.plot(*marker.position[:, None], "o", color=colour, markersize=4, zorder=4)
+        if style.is_labelled(marker, scene):
+            box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.7, "pad": 1}
+            at = marker.position.copy()
+            at[-1] += (-0.06 if marker.kind == "actuator" else 0.04) * np.ptp(
+                scene.points, axis=0
+            ).max()
+            axes.text(*at, marker.name, fontsize=8, ha="center", bbox=box, zorder=5)
+    if scene.label and panel == len(scene.panels) - 1:
+        axes.figure.colorbar(faces, ax=axes.figure.axes, label=scene.label, shrink=0.7, pad=0.08)
+    return lambda values: faces.set_array(values[triangles].mean(axis=1))
+
+
+def write(scene: Scene, picture: Path | None, animation: Path | None) -> None:
+    count, stacked = len(scene.panels), style.is_wide(scene)
+    figure = Figure(
+        figsize=(10, 3.2 * count if stacked else 3.6 if scene.dimension == 1 else 5),
+        layout="constrained",
+    )
+    canvas = FigureCanvasAgg(figure)
+    options = {"projection": "3d"} if scene.points.shape[1] == 3 else {}
+    panels = figure.subplots(
+        *((count, 1) if stacked else (1, count)), squeeze=False, subplot_kw=options
+    ).ravel()
+    draw = _line if scene.dimension == 1 else _sheet
+    updates = [draw(axes, scene, panel) for panel, axes in enumerate(panels)]
+    add_legend(figure, scene)
+
+    def frame_image(frame: int) -> Floats:
+        for panel, (axes, update) in enumerate(zip(panels, updates, strict=True)):
+            update(scene.values[panel, frame])
+            axes.set_title(style.title(scene, panel, frame))
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())
+
+    frame_image(len(scene.times) - 1)
+    figure.set_layout_engine("none")  # Or the panels would shift between frames.
+    if picture is not None:
+        figure.savefig(picture)
+    if animation is not None:
+        style.save_animation(
+            animation, [frame_image(frame) for frame in style.animation_frames(scene)]
+        )

@@ -1,0 +1,223 @@
+"""A scene in PyVista. Without OpenGL, VTK may kill the process, so this runs as its own.
+
+    python -m idvrl_fem.results.pictures.pyvista_view SCENE [PICTURE [ANIMATION]]
+
+With no picture to write, it opens a window with a time slider.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.results.pictures import style
+from idvrl_fem.results.scene import Scene
+
+_CELL_TYPES = {2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
+
+
+def _plain(text: str) -> str:
+    """VTK would typeset what stands between dollar signs, and split columns at a bar."""
+    return text.replace("$", "\\$").replace("|", "¦")
+
+
+class View:
+    def __init__(self, scene: Scene, off_screen: bool) -> None:
+        self._scene, count = scene, len(scene.panels)
+        # The graphics card has single precision, which a mesh far from the origin would exhaust.
+        self._origin, self._size = scene.points.min(axis=0), np.ptp(scene.points, axis=0).max()
+        stacked = style.is_wide(scene)
+        self.plotter = pyvista.Plotter(
+            shape=(count, 1) if stacked else (1, count),
+            window_size=(1000, 400 * count)
+            if stacked
+            else (1100, 600)
+            if count > 1
+            else (900, 750),
+            off_screen=off_screen,
+            border=False,
+            title="idvrl-fem",
+        )
+        self._updates, self._titles = [], []
+        for panel in range(count):
+            self.plotter.subplot(*((panel, 0) if stacked else (0, panel)))
+            self._updates.append(
+                self._add_chart(panel) if scene.dimension == 1 else self._add_field(panel)
+            )
+            self._titles.append(
+                self.plotter.add_text("", position=(0.03, 0.93), viewport=True, font_size=11)
+            )
+        if count > 1 and scene.dimension > 1:
+            self.plotter.link_views()
+        self.show_frame(len(scene.times) - 1)
+
+    def show_frame(self, frame: int) -> None:
+        for panel, (update, text) in enumerate(zip(self._updates, self._titles, strict=True)):
+            update(self._scene.values[panel, frame])
+            text.input = _plain(style.title(self._scene, panel, frame))
+
+    def _placed(self, points: Floats) -> Floats:
+        scaled = (points.reshape(-1, len(self._origin)) - self._origin) / self._size
+        return np.pad(scaled, ((0, 0), (0, 3 - scaled.shape[1])))
+
+    def _add_chart(self, panel: int) -> Any:
+        scene = self._scene
+        order = np.argsort(scene.points[:, 0])
+        x, low, high = scene.points[order, 0], np.nanmin(scene.values), np.nanmax(scene.values)
+        chart = pyvista.Chart2D(
+            size=(0.96, 0.72), loc=(0.02, 0.18), x_label="x", y_label=scene.label
+        )
+        line = chart.line(x, 0 * x, color=style.CASES[panel], width=3)
+        for marker, colour in style.coloured(scene.markers):
+            if marker.kind == "target":
+                chart.line(
+                    [marker.outline.min(), marker.outline.max()], [low, low], color=colour, width=8
+                )
+            else:
+                chart.line(np.repeat(marker.position, 2), [low, high], color=colour, style="--")
+        chart.y_range = [low, high if high > low else low + 1]
+        self.plotter.add_chart(chart)
+        return lambda values: line.update(x, values[order])
+
+    def _add_field(self, panel: int) -> Any:
+        scene, plotter = self._scene, self.plotter
+        grid = pyvista.UnstructuredGrid(
+            {_CELL_TYPES[scene.dimension]: scene.cells}, self._placed(scene.points)
+        )
+        grid["value"] = scene.values[0, -1].copy()
+        drawn, cut = grid, None
+        if not scene.label:
+            plotter.add_mesh(grid, color="#eef1f5", show_edges=True, edge_color="#a8b0bc")
+        else:
+            if cut := self._cut_through(grid):
+                plotter.add_mesh(grid, color="grey", opacity=0.12)
+                drawn = cut()
+            colours, limits = scene.colours()
+            bar = {
+                "title": _plain(scene.label),
+                "position_x": 0.15,
+                "position_y": 0.02,
+                "width": 0.7,
+            }
+            bar |= {"height": 0.09, "fmt": "%.3g", "title_font_size": 16, "label_font_size": 14}
+            plotter.add_mesh(
+                drawn,
+                scalars="value",
+                cmap=colours,
+                clim=limits,
+                lighting=scene.points.shape[1] == 3,
+                ambient=0.4,
+                diffuse=0.7,
+                show_scalar_bar=panel == 0,
+                scalar_bar_args=bar,
+            )
+        self._add_markers()
+        if panel == len(scene.panels) - 1:
+            for place, (kind, colour) in enumerate(style.legend_entries(scene).items()):
+                at = (0.52 + 0.17 * place, 0.94)
+                plotter.add_text(kind, position=at, viewport=True, font_size=8, color=colour)
+        self._aim_camera(np.array(grid.bounds).reshape(3, 2)[:, 1])
+
+        def update(values: Floats) -> None:
+            grid["value"][:] = values
+            if cut:
+                drawn.copy_from(cut())
+
+        return update
+
+    def _cut_through(self, grid: Any) -> Any:
+        """If a solid's surface hides most of the field, a function that gives slices through it."""
+        scene = self._scene
+        if scene.dimension < 3:
+            return None
+        if np.ptp(grid.extract_surface(algorithm=None)["value"]) > 0.5 * np.ptp(grid["value"]):
+            return None
+        x, y, z = self._placed(
+            scene.points[np.nanargmax(np.abs(grid["value"] - grid["value"].mean()))]
+        )[0]
+        return lambda: grid.slice_orthogonal(x=x, y=y, z=z).combine()
+
+    def _add_markers(self) -> None:
+        scene, plotter = self._scene, self.plotter
+        lift = np.array([0, 0, 1e-3 if scene.points.shape[1] == 2 else 0])
+        for order, (marker, colour) in enumerate(style.coloured(scene.markers), start=1):
+            at = self._placed(marker.position) + order * lift
+            if len(marker.outline):
+                lines = pyvista.line_segments_from_points(
+                    self._placed(marker.outline) + order * lift
+                )
+                plotter.add_mesh(lines, color=colour, line_width=2.5, lighting=False)
+            else:
+                plotter.add_points(
+                    at, color=colour, point_size=9, render_points_as_spheres=True, lighting=False
+                )
+            if style.is_labelled(marker, scene):
+                above = marker.kind != "actuator"
+                plotter.add_point_labels(
+                    at + np.array([0, 30 if above else -30, 0]) * lift[2],
+                    [_plain(marker.name)],
+                    font_size=13,
+                    bold=False,
+                    text_color="black",
+                    shape_color="white" if marker.kind == "target" else colour,
+                    shape_opacity=0.7,
+                    margin=2,
+                    show_points=False,
+                    always_visible=True,
+                    justification_horizontal="center",
+                    justification_vertical="bottom" if above else "top",
+                )
+
+    def _aim_camera(self, extent: Floats) -> None:
+        plotter = self.plotter
+        if self._scene.points.shape[1] == 3:
+            plotter.view_isometric()
+            return
+        plotter.view_xy()
+        plotter.enable_parallel_projection()
+        left, bottom, right, top = plotter.renderer.viewport
+        width, height = np.multiply(plotter.window_size, (right - left, top - bottom))
+        plotter.camera.parallel_scale = max(0.67 * extent[1], 0.55 * extent[0] * height / width)
+        plotter.camera.SetWindowCenter(0, -0.05)
+
+
+def write(scene: Scene, picture: Path, animation: Path | None) -> None:
+    view = View(scene, off_screen=True)
+    view.plotter.show(auto_close=False)
+    if np.ptp(view.plotter.screenshot(picture)) == 0:
+        raise SystemExit("OpenGL drew a blank picture")
+    if animation is not None:
+        frames = []
+        for frame in style.animation_frames(scene):
+            view.show_frame(frame)
+            view.plotter.render()
+            frames.append(view.plotter.screenshot(return_img=True))
+        style.save_animation(animation, frames)
+    view.plotter.close()
+
+
+def interact(scene: Scene) -> None:
+    view = View(scene, off_screen=False)
+    view.plotter.add_slider_widget(
+        lambda t: view.show_frame(int(np.abs(scene.times - t).argmin())),
+        rng=(scene.times[0], scene.times[-1]),
+        value=scene.times[-1],
+        title="time",
+        pointa=(0.12, 0.07),
+        pointb=(0.88, 0.07),
+        interaction_event="always",
+        style="modern",
+        title_height=0.025,
+    )
+    view.plotter.show()
+
+
+if __name__ == "__main__":
+    source, *outputs = map(Path, sys.argv[1:])
+    if outputs:
+        write(Scene.load(source), outputs[0], outputs[1] if len(outputs) > 1 else None)
+    else:
+        interact(Scene.load(source))

@@ -1,0 +1,73 @@
+"""Draw a scene with whatever works on this machine."""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.results.pictures import matplotlib_view
+from idvrl_fem.results.scene import Scene
+
+OPENGL_ADVICE = "on Debian and Ubuntu: apt-get install libosmesa6 libegl1 libgl1"
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def names_as_text() -> Iterator[None]:
+    """Keep Matplotlib from typesetting users' names, or from complaining about their letters."""
+    settings = {"text.parse_math": False, "text.usetex": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph")
+        yield
+
+
+def _run_pyvista(*paths: Path, timeout: float | None) -> bool:
+    # -P keeps files in the working folder from being imported.
+    command = [sys.executable, "-P", "-m", "idvrl_fem.results.pictures.pyvista_view"]
+    package_parent = str(Path(__file__).parents[3])
+    search = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), package_parent]))
+    try:
+        done = subprocess.run(
+            [*command, *(str(path.absolute()) for path in paths)],
+            capture_output=True,
+            timeout=timeout,
+            env=os.environ | {"PYTHONPATH": search},
+        )
+    except subprocess.TimeoutExpired:
+        return False
+    _log.debug("PyVista's process said: %s", done.stderr.decode(errors="replace"))
+    return done.returncode == 0
+
+
+def draw(scene: Scene, picture: Path, animation: Path | None = None) -> str:
+    """Returns the name of the library that drew."""
+    if scene.dimension > 1:
+        with tempfile.TemporaryDirectory() as scratch:
+            scene.save(source := Path(scratch, "scene"))
+            if _run_pyvista(source, picture, *filter(None, [animation]), timeout=600):
+                return "PyVista"
+    with names_as_text():
+        matplotlib_view.write(scene, picture, animation)
+    return "Matplotlib"
+
+
+def has_display() -> bool:
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY"))
+
+
+def open_window(scene_file: Path) -> None:
+    Scene.load(scene_file)  # A damaged file should say so, and not blame OpenGL.
+    instead = f"Open report.html in {scene_file.parent}, or its fields.pvd in ParaView"
+    if not has_display():
+        raise InputError(f"there is no display to open a window on. {instead}")
+    if not _run_pyvista(scene_file, timeout=None):
+        raise InputError(f"PyVista could not open a window, which needs OpenGL. {instead}")

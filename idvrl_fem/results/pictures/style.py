@@ -1,0 +1,59 @@
+"""What all pictures share."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.results.scene import Marker, Scene
+
+ACTUATOR, TARGET, SENSOR = "#00b4e6", "#19c837", "#e040c8"
+CASES = ("#e8590c", "#3b6fb6")
+_GROUPS = ("#d62728", "#1f77b4", "#ff7f0e", "#9467bd", "#8c564b", "#2ca02c", "#e377c2", "#17becf")
+_ANIMATION_FRAMES = 26
+
+
+def coloured(markers: Sequence[Marker]) -> Iterator[tuple[Marker, str]]:
+    fixed, groups = (
+        {"actuator": ACTUATOR, "target": TARGET, "sensor": SENSOR},
+        itertools.cycle(_GROUPS),
+    )
+    return ((marker, fixed.get(marker.kind) or next(groups)) for marker in markers)
+
+
+def is_labelled(marker: Marker, scene: Scene) -> bool:
+    """Over a field, actuators go unnamed, since they often sit on the targets."""
+    return bool(marker.name) and (
+        marker.kind != "actuator" or len(marker.outline) > 0 or len(scene.times) == 1
+    )
+
+
+def legend_entries(scene: Scene) -> dict[str, str]:
+    return {
+        marker.kind: colour for marker, colour in coloured(scene.markers) if marker.kind != "group"
+    }
+
+
+def title(scene: Scene, panel: int, frame: int) -> str:
+    return scene.panels[panel] + (f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else "")
+
+
+def is_wide(scene: Scene) -> bool:
+    """Whether panels go one above the other."""
+    extent = np.ptp(scene.points, axis=0)
+    return len(extent) == 2 and bool(extent[0] > 2.2 * extent[1])
+
+
+def animation_frames(scene: Scene) -> Ints:
+    count = len(scene.times)
+    return np.linspace(0, count - 1, min(count, _ANIMATION_FRAMES)).round().astype(int)
+
+
+def save_animation(path: Path, frames: Sequence[Floats]) -> None:
+    images = [Image.fromarray(np.asarray(frame)[..., :3]) for frame in frames]
+    palette = images[-1].quantize(255)
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
+    first.save(path, save_all=True, append_images=rest, duration=[160] * len(rest) + [1200], loop=0)

@@ -1,0 +1,50 @@
+"""One HTML page for a run, which works offline."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from idvrl_fem.results import folder
+from idvrl_fem.results.storage import read_json, write_atomically
+
+
+def number(value: float | None) -> str:
+    if value is None or value != value:
+        return "not known"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def _settings(part: Any) -> str:
+    """`key = value` for whatever is set."""
+    if isinstance(part, list):
+        return "[" + ", ".join(map(_settings, part)) + "]"
+    if not isinstance(part, dict):
+        return f"{part:.6g}" if isinstance(part, float) else str(part)
+    given = {key: value for key, value in part.items() if value not in (None, []) and key != "name"}
+    return ", ".join(
+        f"{key} = {{{_settings(value)}}}"
+        if isinstance(value, dict)
+        else f"{key} = {_settings(value)}"
+        for key, value in given.items()
+    )
+
+
+def write_report(run: Path) -> None:
+    def embedded(name: str) -> str | None:
+        if not (run / name).is_file():
+            return None
+        content = base64.b64encode((run / name).read_bytes()).decode()
+        return f"data:image/{Path(name).suffix[1:]};base64,{content}"
+
+    loader = jinja2.PackageLoader("idvrl_fem.results", ".")
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    pages.filters |= {"number": number, "settings": _settings}
+    page = pages.get_template("report.html.jinja").render(
+        record=read_json(run / folder.RECORD),
+        summary=read_json(run / folder.SUMMARY),
+        files=folder,
+        embedded=embedded,
+    )
+    write_atomically(run / folder.REPORT, page.encode(errors="replace"))

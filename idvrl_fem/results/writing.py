@@ -1,0 +1,87 @@
+"""Fill a run folder with results. Everything is saved before anything is drawn."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.results import folder, paraview, staging
+from idvrl_fem.results.evaluation import Sample
+from idvrl_fem.results.report import write_report
+from idvrl_fem.results.scene import Scene
+from idvrl_fem.results.storage import read_json, write_arrays
+from idvrl_fem.results.tables import write_table
+from idvrl_fem.simulation.system import System
+
+_log = logging.getLogger(__name__)
+_CASES = ["controlled", "uncontrolled"]
+
+
+def write_results(
+    run: Path, history: list[float], sampled: tuple[System, Sample] | None, plots: bool
+) -> None:
+    """`summary.json` must be there already. A black-box run has nothing `sampled`."""
+    summary, scene = read_json(run / folder.SUMMARY), None
+    write_table(run / folder.CURVE_TABLE, ["iteration", "objective"], enumerate(history, start=1))
+    if sampled:
+        columns = ["name", "desired", "achieved"]
+        rows = ([target[key] for key in columns] for target in summary["targets"])
+        write_table(run / folder.TARGET_TABLE, columns, rows)
+        scene = _save_sample(run, *sampled)
+    if plots:
+        try:
+            _draw_learning_curve(run, history, summary)
+            if sampled and scene:
+                _draw_sample(run, scene, *sampled)
+        except Exception as error:  # No picture is worth a finished run.
+            _log.warning("the results are saved, but drawing failed: %s", error)
+    write_report(run)
+
+
+def _save_sample(run: Path, system: System, sample: Sample) -> Scene:
+    problem, equation = system.problem, system.problem.equation
+    label = equation.shown_name or equation.fields[0]
+    scene = staging.field_scene(system, _CASES, label, sample.times, sample.shown, [])
+    arrays = dict(zip(_CASES, sample.fields, strict=True)) | {
+        "nodes": scene.points,
+        "times": scene.times,
+    }
+    write_arrays(run / folder.FIELDS, arrays, {"fields": equation.fields})
+    scene.save(run / folder.SCENE)
+    signals = np.column_stack([problem.time_step * np.arange(problem.steps), sample.controls])
+    write_table(run / folder.CONTROL_TABLE, ["t", *problem.actuator_names], signals.tolist())
+    paraview.write_series(run, scene, equation.fields, sample.fields)
+    return scene
+
+
+def _draw_learning_curve(run: Path, history: list[float], summary: dict[str, Any]) -> None:
+    from idvrl_fem.results.pictures import charts  # Matplotlib is slow to import.
+
+    charts.learning_curve(run / folder.CURVE_CHART, history, summary)
+
+
+def _draw_sample(run: Path, scene: Scene, system: System, sample: Sample) -> None:
+    from idvrl_fem.results.pictures import charts, matplotlib_view, render
+
+    problem = system.problem
+    with render.names_as_text():
+        names = problem.actuator_names
+        charts.control_signals(
+            run / folder.CONTROL_CHART, problem.time_step, sample.controls, names
+        )
+        if scene.dimension > 1:
+            if render.draw(scene, run / folder.PICTURE, run / folder.ANIMATION) != "PyVista":
+                _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)
+            return
+        wanted = []
+        for target in system.cost.targets:
+            values = np.full(system.space.size, np.nan)
+            values[target.nodes] = target.desired(problem.duration)
+            wanted.append((target.field, values))
+        finals = {
+            field: sample.finals[:, problem.equation.fields.index(field)] for field, _ in wanted
+        }
+        charts.space_time(run / folder.PICTURE, scene)
+        charts.final_profiles(run / folder.PROFILE_CHART, scene, finals, wanted)
+        matplotlib_view.write(scene, None, run / folder.ANIMATION)

@@ -1,0 +1,54 @@
+"""The exact optimal controller of a linear problem."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.errors import InputError
+from idvrl_fem.limits import check_memory
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.remesh import remesh
+from idvrl_fem.simulation.optimum import solve_riccati
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
+
+
+class OptimalController:
+    """`controller(field, t)` gives the best controls, for a field shaped as a policy takes it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._system = system = build_system(problem)
+        rank = system.cost.weights.shape[0] + problem.steps * len(system.gram) // 6
+        check_memory(48 * rank * system.unknowns.count, "the exact optimum", "use a coarser mesh")
+        starts = FieldSimulator(system).starts if problem.start.warm_up else system.start[:, None]
+        self._law = solve_riccati(system, starts)
+        self.objective = float(self._law.objective)
+        self.nodes = problem.mesh.in_file_units(system.space.nodes)
+
+    def __call__(self, field: Any, t: float) -> Floats:
+        unknowns, problem = self._system.unknowns, self._system.problem
+        shape = (len(unknowns.fields), len(self.nodes))[len(unknowns.fields) == 1 :]
+        if np.shape(field)[-len(shape) :] != shape:
+            raise InputError(f"the field must have shape {shape}, not {np.shape(field)}")
+        states = np.reshape(field, (-1, len(unknowns.fixed)))[:, unknowns.sources].T
+        step = int(np.clip(t / problem.time_step + 1e-6, 0, problem.steps - 1))
+        return self._law.control(states, step).reshape(*np.shape(field)[: -len(shape)], -1)
+
+
+def optimal_controller(
+    problem: Problem,
+    *,
+    mesh: Mesh | str | Path | None = None,
+    resolution: int | None = None,
+    **settings: Any,
+) -> OptimalController:
+    """The Riccati feedback that sees the whole state. Its `objective` is the exact minimum.
+
+    The problem must be linear, with no bounds on its controls.
+    """
+    problem = with_settings(remesh(problem, mesh, resolution), {"solver": "direct"} | settings)
+    with one_thread_pool():
+        return OptimalController(problem)

@@ -1,0 +1,68 @@
+"""Train a controller for the user's own simulator."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.team import joined_team
+from idvrl_fem.learning.trainer import make_policy
+from idvrl_fem.limits import check_memory
+from idvrl_fem.model.settings import Training
+from idvrl_fem.results import folder
+from idvrl_fem.results.run import Run
+from idvrl_fem.workflows import resuming
+from idvrl_fem.workflows.messages import Messages
+from idvrl_fem.workflows.preparation import choose_device
+from idvrl_fem.workflows.provenance import provenance
+from idvrl_fem.workflows.session import Destination, run_session
+
+
+def train_black_box(
+    simulator: Simulator,
+    out: str | Path | None = None,
+    *,
+    network: nn.Module | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    plots: bool = True,
+    verbose: bool = True,
+    **settings: Any,
+) -> Run:
+    """Like `train`, for any object that meets the `Simulator` protocol.
+
+    The run's policy maps the simulator's observations to controls.
+    """
+    name = type(simulator).__name__
+    path = Path(out) if out is not None else folder.default_folder(name, resume or overwrite)
+    with joined_team() as team, Messages(verbose and team.leads, team.leads) as messages:
+        destination = Destination(path, resume, overwrite, team)
+        if record := resuming.earlier_record(destination):
+            if record.get("problem") is not None:
+                raise InputError(f"{path} holds a run of a problem, not of your own simulator")
+            training = resuming.resumed_settings(destination, record, settings)
+        else:
+            training = Training(**settings)
+            record = provenance(training)
+        record |= {"problem": None, "training": training.model_dump(mode="json")}
+        _check(simulator, training.rollouts // team.size)
+        device = choose_device(training.device, worthwhile=network is not None)
+        policy = make_policy(simulator, training, network).to(device)
+        run_session(simulator, policy, training, record, None, destination, plots, messages)
+    return Run(path)
+
+
+def _check(simulator: Simulator, rollouts: int) -> None:
+    needed = [*Simulator.__annotations__, "reset", "step"]
+    if missing := [name for name in needed if not hasattr(simulator, name)]:
+        raise InputError(f"the simulator lacks {', '.join(missing)}: see idvrl_fem.Simulator")
+    if not (simulator.steps >= 1 and simulator.time_step > 0 and simulator.rho > 0):
+        raise InputError("the simulator's steps, time_step and rho must be positive")
+    if np.shape(simulator.gram) != (np.size(simulator.gram) ** 0.5,) * 2:
+        raise InputError("the simulator's gram must be a square matrix, one row for each actuator")
+    tape = 2 * math.prod(simulator.observation_shape) + 140 + 12 * len(simulator.gram)
+    check_memory(4 * tape * simulator.steps * rollouts, f"{rollouts:,} rollouts", "use fewer")

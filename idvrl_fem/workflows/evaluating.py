@@ -1,0 +1,86 @@
+"""Evaluate a trained policy, perhaps on another discretization."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from idvrl_fem.errors import InputError, unknown_name
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.remesh import remesh
+from idvrl_fem.results import folder, problem_store
+from idvrl_fem.results.run import Run, result_file
+from idvrl_fem.results.storage import write_arrays, write_json
+from idvrl_fem.results.trained_policy import restore_policy
+from idvrl_fem.workflows.finishing import finish, store_policy
+from idvrl_fem.workflows.messages import Messages
+from idvrl_fem.workflows.preparation import build_simulator, one_thread_pool, with_settings
+from idvrl_fem.workflows.provenance import provenance
+from idvrl_fem.workflows.resuming import source_of
+
+_SETTINGS = ("backend", "engine", "degree", "seed", "device", "precision", "solver")
+
+
+def evaluate(
+    run: Run | str | Path,
+    out: str | Path | None = None,
+    *,
+    mesh: Mesh | str | Path | None = None,
+    resolution: int | None = None,
+    network: nn.Module | None = None,
+    overwrite: bool = False,
+    plots: bool = True,
+    verbose: bool = True,
+    **settings: Any,
+) -> Run:
+    """Run the policy unchanged on fresh rollouts, and write a run folder of its own.
+
+    `settings` may change backend, engine, degree, seed, device, precision and solver.
+    """
+    run = run if isinstance(run, Run) else Run(run)
+    for key in set(settings) - set(_SETTINGS):
+        raise InputError(unknown_name("setting", key, _SETTINGS))
+    trained_on = run.problem
+    path = (
+        Path(out)
+        if out is not None
+        else folder.default_folder(f"{trained_on.name}-evaluation", overwrite)
+    )
+    if path.resolve() == run.path.resolve():
+        raise InputError(f"{path} is the run itself. Give another --out")
+    if not overwrite:
+        folder.refuse_if_taken(path, "Give --overwrite or another --out")
+    policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
+    with Messages(verbose) as messages, one_thread_pool():
+        # The machine and the mesh may be others now, so these are chosen anew.
+        anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
+        problem = with_settings(
+            remesh(trained_on.replace(training=anew), mesh, resolution), settings
+        )
+        simulator, device = build_simulator(problem, network is not None)
+        if (simulator.observation_shape, len(simulator.gram)) != (
+            policy.mean.shape,
+            len(policy.offset),
+        ):
+            raise InputError(
+                f"the policy has {len(policy.offset)} actuators and sees {tuple(policy.mean.shape)}, but on "
+                f"this mesh there are {len(simulator.gram)} and {simulator.observation_shape}. "
+                "Use a mesh of the same shape"
+            )
+        history = saved["history"].tolist()
+        before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
+        with folder.claimed(path):
+            folder.clear(path)
+            write_arrays(path / folder.MESH, *problem_store.mesh_arrays(problem))
+            record = {"problem": problem_store.describe(problem), "source": source_of(problem)}
+            write_json(path / folder.RECORD, provenance(problem.training) | record)
+            store_policy(path, simulator, policy, history)
+            finish(
+                *(path, simulator, policy.to(device), problem.training, history),
+                seconds_per_iteration=before.get("seconds_per_iteration"),
+                divergence=before.get("divergence"),
+                batch=problem.training.rollouts,
+                plots=plots,
+                messages=messages,
+            )
+    return Run(path)

@@ -1,0 +1,79 @@
+"""The end of every job: save the policy, measure it, and write the results."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from scipy import sparse
+
+from idvrl_fem.learning.networks import kind_of
+from idvrl_fem.learning.policy import Policy
+from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.model.settings import Training
+from idvrl_fem.results import folder
+from idvrl_fem.results.evaluation import measure, record_sample
+from idvrl_fem.results.storage import read_json, write_json
+from idvrl_fem.results.trained_policy import save_policy
+from idvrl_fem.results.writing import write_results
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.workflows.messages import Messages
+
+
+def store_policy(out: Path, simulator: Simulator, policy: Policy, history: list[float]) -> None:
+    shape, nodes = tuple(simulator.observation_shape), None
+    reading = sparse.eye_array(math.prod(shape), format="csr")
+    if isinstance(simulator, FieldSimulator):
+        system, fields = simulator.system, len(simulator.system.unknowns.fields)
+        shape = (fields, system.space.size) if fields > 1 else (system.space.size,)
+        reading, nodes = (
+            system.observation.matrix,
+            system.problem.mesh.in_file_units(system.space.nodes),
+        )
+    save_policy(out / folder.POLICY, policy, history, reading, shape, nodes)
+
+
+def _discretization(simulator: Simulator) -> dict[str, Any]:
+    if not isinstance(simulator, FieldSimulator):
+        return {"problem": type(simulator).__name__, "backend": None, "engine": None, "dofs": None}
+    system = simulator.system
+    return {
+        "problem": system.problem.name,
+        "backend": system.problem.training.backend,
+        "engine": system.space.engine,
+        "degree": system.space.degree,
+        "dofs": len(system.unknowns.fixed),
+        "precision": simulator.backend.dtype.name,
+        "solver": system.solver.method,
+        "mesh_unit": system.problem.mesh.unit,
+    }
+
+
+def finish(
+    out: Path,
+    simulator: Simulator,
+    policy: Policy,
+    settings: Training,
+    history: list[float],
+    *,
+    seconds_per_iteration: float | None,
+    divergence: str | None,
+    batch: int,
+    plots: bool,
+    messages: Messages,
+) -> None:
+    summary = _discretization(simulator) | {
+        "iterations": len(history),
+        "seconds_per_iteration": seconds_per_iteration,
+        **measure(simulator, policy, settings.seed, batch),
+        **{key: getattr(settings, key) for key in ("seed", "rollouts", "update", "inner_product")},
+        "policy": kind_of(policy.network),
+        "device": policy.mean.device.type,
+        "divergence": divergence,
+        "warnings": messages.warnings,
+    }
+    write_json(out / folder.SUMMARY, summary)
+    sampled = None
+    if isinstance(simulator, FieldSimulator):
+        sampled = simulator.system, record_sample(simulator, policy, settings.seed)
+    write_results(out, history, sampled, plots)
+    messages.results(read_json(out / folder.SUMMARY), out)

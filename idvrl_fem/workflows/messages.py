@@ -1,0 +1,92 @@
+"""What a job tells the user: notes, warnings, a progress bar and the closing table."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+from rich.table import Table
+
+from idvrl_fem.results.report import number
+from idvrl_fem.text import printable
+
+
+class Messages(logging.Handler):
+    """Shows the package's log while a job runs, and keeps its warnings for the summary."""
+
+    def __init__(self, verbose: bool, warn: bool = True) -> None:
+        super().__init__()
+        self._out = Console(markup=False, highlight=False, emoji=False, quiet=not verbose)
+        self._errors = Console(
+            markup=False, highlight=False, emoji=False, quiet=not warn, stderr=True
+        )
+        self.warnings: list[str] = []
+
+    def __enter__(self) -> "Messages":
+        logger = logging.getLogger("idvrl_fem")
+        self._before = logger.level, logger.propagate
+        logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+        logger.propagate = False
+        logger.addHandler(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        logger = logging.getLogger("idvrl_fem")
+        logger.removeHandler(self)
+        logger.setLevel(self._before[0])
+        logger.propagate = self._before[1]
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
+        if record.levelno < logging.WARNING:
+            self._out.print(text, soft_wrap=True)
+        elif text not in self.warnings:
+            self.warnings.append(text)
+            self._errors.print(f"Warning: {text}", style="yellow", soft_wrap=True)
+
+    @contextmanager
+    def progress(self, done: int, total: int) -> Iterator[Callable[[int, float], None]]:
+        """Yields a function to call with each finished iteration and its objective."""
+        started = time.monotonic()
+        bar = progress.Progress(
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TextColumn("objective {task.description}"),
+            progress.TimeRemainingColumn(),
+            progress.TextColumn("left"),
+            console=self._out,
+            disable=not self._out.is_terminal,
+        )
+        task = bar.add_task("", total=total, completed=done)
+
+        def advance(iteration: int, objective: float) -> None:
+            if self._out.is_terminal:
+                bar.update(task, completed=iteration, description=number(objective))
+            elif iteration % max(1, total // 10) == 0:  # A log file gets ten lines.
+                left = (time.monotonic() - started) / (iteration - done) * (total - iteration)
+                self._out.print(
+                    f"{iteration}/{total}  objective {number(objective)}  {left:.0f} s left"
+                )
+
+        with bar:
+            yield advance
+
+    def results(self, summary: dict[str, Any], out: Path) -> None:
+        table = Table("target", "wanted", "reached", box=None)
+        for target in summary["targets"]:
+            table.add_row(
+                printable(target["name"]), number(target["desired"]), number(target["achieved"])
+            )
+        if summary["targets"]:
+            self._out.print(table)
+        line = f"Objective {number(summary['objective'])} ± {number(summary['objective_stderr'])}"
+        line += f", with no control {number(summary['uncontrolled_objective'])}"
+        if summary["optimal_objective"] is not None:
+            line += f", exact optimum {number(summary['optimal_objective'])}"
+        self._out.print(
+            f"{line}.\nSaved in {printable(str(out))}: open report.html.", soft_wrap=True
+        )

@@ -1,0 +1,75 @@
+"""Check that what is asked for is the run that is being resumed."""
+
+from typing import Any
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.settings import Training
+from idvrl_fem.results import folder, problem_store
+from idvrl_fem.results.storage import parse_json, unpack
+from idvrl_fem.workflows.session import Destination
+
+_MAY_CHANGE = ("iterations", "device", "engine")
+
+
+def earlier_record(destination: Destination) -> dict[str, Any] | None:
+    content = destination.earlier(folder.RECORD)
+    return parse_json(content, destination.path / folder.RECORD) if content else None
+
+
+def _refuse(destination: Destination, what: str) -> InputError:
+    return InputError(
+        f"{destination.path} cannot be resumed with another {what}. Undo that, or start a new run"
+    )
+
+
+def resumed_settings(
+    destination: Destination, record: dict[str, Any], asked: dict[str, Any]
+) -> Training:
+    """Settings that are not asked for again stay as they were."""
+    before = Training(**record["training"])
+    after = before.replace(**asked)
+    for key, value in before:
+        if key not in _MAY_CHANGE and getattr(after, key) != value:
+            raise _refuse(destination, f"{key} ({getattr(after, key)}, where it had {value})")
+    return after
+
+
+def source_of(problem: Problem) -> dict[str, Any]:
+    """The problem as it was posed, before options changed its mesh and settings."""
+    return {
+        "problem": problem_store.describe(problem),
+        "mesh": problem_store.mesh_fingerprint(problem.mesh),
+    }
+
+
+def resumed_problem(
+    destination: Destination,
+    record: dict[str, Any],
+    posed: Problem,
+    remeshed: Problem,
+    asked: dict[str, Any],
+) -> Problem:
+    if record.get("problem") is None:
+        raise _refuse(destination, "simulator")
+    arrays, facts = unpack(destination.earlier(folder.MESH), destination.path / folder.MESH)
+    stored, fingerprint = (
+        problem_store.restore(record["problem"], arrays, facts),
+        problem_store.mesh_fingerprint,
+    )
+    is_stored_mesh = fingerprint(remeshed.mesh) == fingerprint(stored.mesh)
+    if not is_stored_mesh and (
+        remeshed is not posed or fingerprint(posed.mesh) != record["source"]["mesh"]
+    ):
+        raise _refuse(destination, "mesh")
+    now = problem_store.describe(posed)
+    if now != problem_store.describe(stored):  # Equal if the problem came from the run itself.
+        # Read back through today's model, in case that has gained keys since.
+        was = problem_store.describe_again(record["source"]["problem"], posed)
+        for key, value in now.items():
+            if key != "training" and value != was.get(key):
+                raise _refuse(destination, f"problem: its `{key}` has changed")
+        asked = {
+            key: value for key, value in now["training"].items() if value != was["training"][key]
+        } | asked
+    return stored.replace(training=resumed_settings(destination, record, asked))

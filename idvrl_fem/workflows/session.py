@@ -1,0 +1,149 @@
+"""Run a trainer to its end, with checkpoints, and survive being stopped."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from idvrl_fem.errors import DivergenceError, InputError
+from idvrl_fem.learning.policy import Policy
+from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.trainer import Trainer
+from idvrl_fem.model.settings import Training
+from idvrl_fem.results import folder
+from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, write_json
+from idvrl_fem.workflows.finishing import finish, store_policy
+from idvrl_fem.workflows.messages import Messages
+
+_log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a job writes, and what it may do to a run that is there."""
+
+    path: Path
+    resume: bool
+    overwrite: bool
+    team: Team
+
+    def __post_init__(self) -> None:
+        if self.resume and self.overwrite:
+            raise InputError("give only one of --resume and --overwrite")
+        if self.team.leads and not (self.resume or self.overwrite):
+            folder.refuse_if_taken(self.path, "Give --resume, --overwrite or another --out")
+        if self.team.leads and self.resume and not (self.path / folder.RECORD).exists():
+            # A run killed before its record was written has nothing but perhaps its mesh.
+            folder.refuse_if_taken(self.path, f"It has no {folder.RECORD} to resume", folder.MESH)
+
+    def earlier(self, name: str) -> bytes:
+        """A file of the run to resume, from the leader. Empty if there is none."""
+        wanted = self.resume and self.team.leads and (self.path / name).is_file()
+        return self.team.from_leader(read_bytes(self.path / name) if wanted else b"")
+
+
+def run_session(
+    simulator: Simulator,
+    policy: Policy,
+    settings: Training,
+    record: dict[str, Any],
+    mesh: tuple[Arrays, dict[str, Any]] | None,
+    destination: Destination,
+    plots: bool,
+    messages: Messages,
+) -> None:
+    out, team = destination.path, destination.team
+    checkpoint, seconds = None, 0.0
+    if saved := destination.earlier(folder.CHECKPOINT):
+        arrays, facts = unpack(saved, out / folder.CHECKPOINT)
+        checkpoint, seconds = (
+            {name: torch.tensor(arrays[name]) for name in arrays},
+            facts["seconds"],
+        )
+        if len(arrays["history"]) > settings.iterations:
+            raise InputError(f"{out} has already run {len(arrays['history'])} iterations")
+        _log.info("Resuming after iteration %d.", len(arrays["history"]))
+    elif destination.earlier(folder.POLICY):
+        raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
+    trainer = Trainer(simulator, policy, settings, team, checkpoint)
+
+    def save() -> None:
+        if team.leads:
+            arrays = {name: value.cpu().numpy() for name, value in trainer.checkpoint().items()}
+            write_arrays(out / folder.CHECKPOINT, arrays, {"seconds": seconds})
+            store_policy(out, simulator, policy, trainer.history)
+
+    with ExitStack() as stack:
+        if team.leads:
+            stack.enter_context(folder.claimed(out))
+            if not (destination.resume or destination.overwrite):
+                folder.refuse_if_taken(out, "Another job has just written there")
+            folder.clear(out, results_only=destination.resume)
+            if mesh is not None:
+                write_arrays(out / folder.MESH, *mesh)
+            write_json(out / folder.RECORD, record)
+        divergence, last_saved = None, -_SECONDS_BETWEEN_CHECKPOINTS
+        with (
+            _stop_requests() as must_stop,
+            messages.progress(len(trainer.history), settings.iterations) as advance,
+        ):
+            while len(trainer.history) < settings.iterations and not must_stop():
+                started = time.perf_counter()
+                try:
+                    objective = trainer.step()
+                except DivergenceError as error:
+                    divergence = error
+                    break
+                seconds += time.perf_counter() - started
+                advance(len(trainer.history), objective)
+                if seconds - last_saved >= _SECONDS_BETWEEN_CHECKPOINTS:
+                    save()
+                    last_saved = seconds
+            save()
+        if must_stop():
+            raise KeyboardInterrupt(
+                f"stopped after iteration {len(trainer.history)}. Go on with --resume --out {out}"
+            )
+        if team.leads:
+            finish(
+                *(out, simulator, policy, settings, trainer.history),
+                seconds_per_iteration=seconds / len(trainer.history) if trainer.history else None,
+                divergence=divergence and str(divergence),
+                batch=len(team.share(settings.rollouts)),
+                plots=plots,
+                messages=messages,
+            )
+    if divergence:
+        raise DivergenceError(f"{divergence}. The last good policy is in {out}")
+
+
+@contextmanager
+def _stop_requests() -> Iterator[Callable[[], bool]]:
+    """Hold Ctrl-C and SIGTERM back until the iteration ends. A second one acts at once."""
+    requested = threading.Event()
+
+    def request(number: int, frame: object) -> None:
+        if requested.is_set():
+            raise KeyboardInterrupt
+        requested.set()
+
+    can_handle = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, request)
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if can_handle
+    }
+    try:
+        yield requested.is_set
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,68 @@
+"""Train a controller for a problem."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from idvrl_fem.learning.team import joined_team
+from idvrl_fem.learning.trainer import make_policy
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.remesh import remesh
+from idvrl_fem.results import folder, problem_store
+from idvrl_fem.results.run import Run
+from idvrl_fem.workflows import resuming
+from idvrl_fem.workflows.messages import Messages
+from idvrl_fem.workflows.preparation import build_simulator, one_thread_pool, with_settings
+from idvrl_fem.workflows.provenance import provenance
+from idvrl_fem.workflows.session import Destination, run_session
+
+
+def train(
+    problem: Problem,
+    out: str | Path | None = None,
+    *,
+    mesh: Mesh | str | Path | None = None,
+    resolution: int | None = None,
+    network: nn.Module | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    plots: bool = True,
+    verbose: bool = True,
+    **settings: Any,
+) -> Run:
+    """Learn a policy, evaluate it, and write the run folder `out` (by default `runs/NAME`).
+
+    `settings` are the keys of `Training`, and override the problem's own. `network` is your own
+    torch module, from (batch, fields, *sensors) to (batch, actuators); it is trained in place.
+    Raises `DivergenceError` if training blows up, after saving the last good policy.
+    """
+    path = (
+        Path(out) if out is not None else folder.default_folder(problem.name, resume or overwrite)
+    )
+    with (
+        joined_team() as team,
+        Messages(verbose and team.leads, team.leads) as messages,
+        one_thread_pool(),
+    ):
+        destination = Destination(path, resume, overwrite, team)
+        posed, problem = problem, remesh(problem, mesh, resolution)
+        if record := resuming.earlier_record(destination):
+            problem = resuming.resumed_problem(destination, record, posed, problem, settings)
+        else:
+            problem = with_settings(problem, settings)
+            record = provenance(problem.training) | {"source": resuming.source_of(posed)}
+        training = problem.training
+        record |= {
+            "problem": problem_store.describe(problem),
+            "training": training.model_dump(mode="json"),
+        }
+        if training.time_input is None:
+            training = training.replace(time_input=problem.varies_in_time)
+
+        simulator, device = build_simulator(problem, network is not None, team.size)
+        policy = make_policy(simulator, training, network).to(device)
+        mesh_data = problem_store.mesh_arrays(problem)
+        run_session(simulator, policy, training, record, mesh_data, destination, plots, messages)
+    return Run(path)
