@@ -20,8 +20,8 @@ problem = Problem(
     name="navier_stokes2d",
     mesh=read_mesh("cylinder_channel"),
     equation=NavierStokes(viscosity=0.001),
-    duration=1.5,
-    time_step=0.005,
+    duration=1.6,
+    time_step=0.004,
     boundaries=[
         Dirichlet(on=["inlet", "walls", "cylinder"], value=0.0),
         Dirichlet(on="inlet", field="u", value=INFLOW),

@@ -33,7 +33,8 @@ def _plain_failures() -> Iterator[None]:
     except (InputError, DivergenceError, OSError, MemoryError) as error:
         message = str(error) or "out of memory. Use fewer --rollouts or a coarser mesh"
         if isinstance(error, OSError) and error.strerror:
-            message = f"{error.filename or 'cannot write'}: {error.strerror}. What was saved before is intact"
+            message = f"{error.filename or 'cannot write'}: {error.strerror}"
+            message += ". What was saved before is intact"
         click.echo(f"Error: {printable(message)}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt as stop:

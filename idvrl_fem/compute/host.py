@@ -21,7 +21,7 @@ _WORK_FOR_THREADS = 6_000_000
 
 
 @cache
-def thread_pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, because a fork leaves a pool without its threads."""
     return ThreadPoolExecutor(thread_name_prefix="idvrl")
 
@@ -35,12 +35,12 @@ class Host:
             sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)
         }
 
-    def _share(self, task: Callable[[int, int], None], count: int, unit: int) -> None:
+    def share(self, task: Callable[[int, int], None], count: int, unit: int) -> None:
         """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
         parts = min(self._threads, count // unit)
         cuts = [count // unit * part // parts * unit for part in range(parts + 1)]
         own, *others = itertools.pairwise(cuts)
-        running = [thread_pool(os.getpid()).submit(task, *span) for span in others]
+        running = [_pool(os.getpid()).submit(task, *span) for span in others]
         task(*own)
         for future in running:
             future.result()
@@ -68,11 +68,10 @@ class Host:
         widest_alone = _WORK_FOR_THREADS // (len(arrays[2]) + 4 * len(shift) + 1)
 
         def apply(x: Batch, out: Batch, add: bool = False) -> None:
-            width = out.shape[1]
-            if width <= widest_alone:
+            if (width := out.shape[1]) <= widest_alone:
                 kernels.multiply(*arrays, x, out, add, 0, width)
             else:
-                self._share(
+                self.share(
                     lambda *span: kernels.multiply(*arrays, x, out, add, *span), width, LANES
                 )
 
@@ -91,7 +90,7 @@ class Host:
             if out.shape[1] <= widest_alone:
                 task(0, out.shape[1])
             else:
-                self._share(task, out.shape[1], LANES)
+                self.share(task, out.shape[1], LANES)
 
         return solve
 
@@ -105,7 +104,7 @@ class Host:
         if 15 * out.size <= _WORK_FOR_THREADS:
             normals.fill(flat, step, tiles, 0, len(tiles))
         else:
-            self._share(lambda *span: normals.fill(flat, step, tiles, *span), len(tiles), 1)
+            self.share(lambda *span: normals.fill(flat, step, tiles, *span), len(tiles), 1)
 
     def add_to_pairs(self, halves: Batch, out: Batch, sign: float) -> None:
         kernels.add_to_pairs(halves, out, self._signs[sign])

@@ -107,6 +107,16 @@ def summed(_: Any, lanes: Any) -> Any:
     return lanes.dtype(lanes), generate
 
 
+@intrinsic
+def any_nonzero(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        nonzero = builder.fcmp_unordered("!=", arguments[0], arguments[0].type(None))
+        bits = ir.IntType(LANES)
+        return builder.icmp_unsigned("!=", builder.bitcast(nonzero, bits), bits(0))
+
+    return types.boolean(lanes), generate
+
+
 def _selection(comparison: str) -> Any:
     def select(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -5,22 +5,42 @@ in torch: each pass reads them at its first step, and `backward` hands their gra
 """
 
 import math
-import os
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from idvrl_fem.arrays import Batch, Bools, Floats
-from idvrl_fem.compute import layers
-from idvrl_fem.compute.host import thread_pool
-from idvrl_fem.compute.lanes import padded
-from idvrl_fem.learning.compiled_layers import Convolution, Dense, Layer, tape
+from idvrl_fem.arrays import Batch, Bools, Floats, Ints
+from idvrl_fem.compute.convolution_layers import cnn_backward, cnn_forward
+from idvrl_fem.compute.dense_layers import fnn_backward, fnn_forward
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import LANES, padded
 from idvrl_fem.learning.networks import Cnn, Fnn
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 
-_COLUMNS_AT_ONCE = 1024
+_COLUMNS_AT_ONCE = 512
+# The steps are cut into a fixed number of parts, so that sums do not depend on the threads.
+_PARTS = 8
+
+
+def _taps(image: Ints, layer: nn.Conv2d) -> tuple[Ints, Ints]:
+    """From the input's row for each (channel, x, y): the layer's taps, and the same for its output."""
+    patches = np.lib.stride_tricks.sliding_window_view(image, layer.kernel_size, axis=(1, 2))
+    patches = patches[:, :: layer.stride[0], :: layer.stride[1]].transpose(1, 2, 0, 3, 4)
+    across, down = patches.shape[0] // 2, patches.shape[1] // 2
+    windows = patches[: 2 * across, : 2 * down].reshape(across, 2, down, 2, -1)
+    taps = windows.transpose(0, 2, 1, 3, 4).reshape(across * down, 4, -1)
+    pooled = np.arange(layer.out_channels * across * down).reshape(-1, across, down)
+    return np.ascontiguousarray(taps, dtype=np.uint32), pooled
+
+
+def _filled_up(values: Tensor, axis: int) -> Floats:
+    """Dense kernels take four outputs at a time."""
+    spare = (0, 0) * (1 - axis) + (0, -values.shape[axis] % 4)
+    return nn.functional.pad(values.detach(), spare).contiguous().numpy()
 
 
 class CompiledPass:
@@ -29,94 +49,94 @@ class CompiledPass:
     @staticmethod
     def serves(policy: Policy, simulator: Simulator) -> bool:
         on_cpu = policy.mean.device.type == "cpu" and not getattr(simulator, "takes_tensors", False)
-        return on_cpu and type(policy.network) in (Fnn, Cnn) and policy.mean.dtype == torch.float32
+        return on_cpu and type(policy.network) in (Fnn, Cnn)
 
     def __init__(self, policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> None:
-        self._policy, self._rollouts = policy, rollouts
+        self._policy, self._rollouts, self._width = policy, rollouts, padded(rollouts)
+        self._host = Host(np.float32, torch.get_num_threads())
         self._clock = policy.clock(simulator.time_step * torch.arange(simulator.steps))
-        steps, width = simulator.steps if keep else 1, padded(rollouts)
-        network, shape = policy.network, simulator.observation_shape
-        self._inputs = tape(steps, math.prod(shape), width)
-        self._layers: list[Layer]
-        if isinstance(network, Cnn):
-            first = Convolution(
-                steps, width, np.arange(math.prod(shape)).reshape(shape), network.first
-            )
-            image = np.pad(first.image, ((0, 0), (0, 1), (0, 1)), constant_values=first.rows)
-            self._layers = [first, Convolution(steps, width, image, network.second)]
+        steps, shape = simulator.steps if keep else 1, simulator.observation_shape
+        network: Any = policy.network
+        self._is_cnn = isinstance(network, Cnn)
+        self._forward, self._backward = fnn_forward, fnn_backward
+        if self._is_cnn:
+            first, image = _taps(np.arange(math.prod(shape)).reshape(shape), network.first)
+            # The spare row of zeros pads the image.
+            bordered = np.pad(image, ((0, 0), (0, 1), (0, 1)), constant_values=image.size)
+            second, features = _taps(bordered, network.second)
+            hidden = [image.size, features.size]
+            layout = (first, second), tuple(self._tape(steps, rows) for rows in hidden)
+            self._forward, self._backward = partial(cnn_forward, *layout), partial(cnn_backward, *layout)
         else:
-            assert isinstance(network, Fnn)
-            sizes = (network.first.out_features, network.second.out_features)
-            self._layers = [Dense(steps, size, width, rectified=True) for size in sizes]
-        self._layers.append(Dense(steps, len(policy.offset), width, rectified=False))
+            hidden = [network.first.out_features, network.second.out_features]
+        self._rows = [*hidden, len(policy.offset)]
+        self._tapes = tuple(self._tape(steps, rows) for rows in (math.prod(shape), *self._rows))
+        self._wanted = self._tapes[3][:, : self._rows[2], :rollouts].transpose(0, 2, 1)
+        if keep:
+            at_once = 1 if self._is_cnn else math.ceil(_COLUMNS_AT_ONCE / self._width)
+            self._top = self._tape(steps, self._rows[2])
+            self._rooms = [tuple(self._tape(at_once, rows) for rows in hidden) for _ in range(_PARTS)]
+
+    def _tape(self, steps: int, rows: int) -> Floats:
+        rows += 4 - rows % 4
+        return np.asarray(self._host.zeros(steps * rows, self._width).reshape(steps, rows, -1))
 
     def _load(self) -> None:
+        """The clock goes into the biases, and the scaling of the outputs into the last layer."""
         policy = self._policy
         network: Any = policy.network
-        parts = (network.first, network.second, network.last)
-        weights = [part.weight.flatten(1) for part in parts]
-        biases = [part.bias.expand(len(self._clock), -1) for part in parts]
+        layers = (network.first, network.second, network.last)
+        weights = [layer.weight.flatten(1) for layer in layers]
+        biases = [layer.bias.expand(len(self._clock), -1) for layer in layers]
         if policy.time_input:
-            timed = 2 if isinstance(network, Cnn) else 0
+            timed = 2 if self._is_cnn else 0
             biases[timed] = biases[timed] + network.clock(self._clock)
-        weights[2], biases[2] = (
-            policy.mixing.T @ weights[2],
-            policy.offset + biases[2] @ policy.mixing,
+        weights[2], biases[2] = policy.mixing.T @ weights[2], policy.offset + biases[2] @ policy.mixing
+        self._tensors = weights, biases
+        self._weights = (*(part.detach().numpy() for part in weights[:2]), _filled_up(weights[2], 0))
+        self._arrays = (
+            *(policy.mean.numpy().ravel(), policy.scale.numpy().ravel(), self._weights),
+            *(tuple(_filled_up(part, 1) for part in biases), self._tapes),
         )
-        for layer, weight, bias in zip(self._layers, weights, biases, strict=True):
-            layer.load(weight, bias)
-        self._mean, self._scale = policy.mean.numpy().ravel(), policy.scale.numpy().ravel()
 
     def __call__(self, step: int, observation: Batch) -> Batch:
         if step == 0:
             self._load()
-        slot = step % len(self._inputs)
-        x = self._inputs[slot]
-        readings = np.asarray(observation).reshape(self._rollouts, -1).T
-        layers.standardize(readings, self._mean, self._scale, x)
-        for layer in self._layers:
-            layer.forward(step, slot, x)
-            x = layer.out[slot]
-        wanted = x[: layer.rows, : self._rollouts].T
+        self._forward(np.asarray(observation).reshape(self._rollouts, -1).T, *self._arrays, step)
+        wanted = self._wanted[step % len(self._wanted)]
         return self._policy.bound(torch.from_numpy(wanted)) if self._policy.bounded else wanted
 
     def backward(self, slopes: Floats, sound: Bools) -> None:
-        last, tapes = self._layers[-1], [self._inputs, *(layer.out for layer in self._layers)]
         if not sound.all():  # Their zero slopes would not cancel infinite activations.
-            for values in tapes:
-                values[:, :, np.flatnonzero(~sound)] = 0
-        slopes = slopes.transpose(0, 2, 1)
+            for tape in self._tapes:
+                tape[:, :, np.flatnonzero(~sound)] = 0
         if self._policy.bounded:
-            wanted = torch.tensor(last.out[:, : last.rows, : self._rollouts], requires_grad=True)
-            controls = self._policy.bound(wanted.transpose(1, 2)).transpose(1, 2)
+            wanted = torch.tensor(self._wanted, requires_grad=True)
+            controls = self._policy.bound(wanted)
             slopes = torch.autograd.grad(controls, wanted, torch.tensor(slopes).float())[0].numpy()
-        top = np.zeros_like(last.out)
-        top[:, : last.rows, : self._rollouts] = slopes / (np.abs(slopes).max() or 1.0)
+        self._top[:, : self._rows[2], : self._rollouts] = slopes.transpose(0, 2, 1)
 
-        def through_layers(steps: slice) -> list[tuple[Floats, Floats]]:
-            found, passed = [], top[steps]
-            for index, layer in reversed(list(enumerate(self._layers))):
-                by_weight, by_bias, passed = layer.backward(
-                    steps, tapes[index][steps], passed, index > 0
-                )
-                found.append((by_weight, by_bias))
-            return found[::-1]
+        (weights, biases), steps = self._tensors, len(self._top)
+        in_lanes = [self._is_cnn, self._is_cnn, False]
+        shapes = [
+            (part.numel(), LANES) if lanes else (part.shape[0] + 1, part.shape[1] + 1)
+            for part, lanes in zip(weights, in_lanes, strict=True)
+        ]
+        by_weight = [self._host.zeros(_PARTS * rows, size).reshape(_PARTS, rows, size) for rows, size in shapes]
+        by_bias = tuple(np.empty((steps, rows), np.float32) for rows in self._rows)
 
-        size = math.ceil(_COLUMNS_AT_ONCE / top.shape[2])
-        groups = [slice(first, first + size) for first in range(0, len(top), size)]
-        results = _map_on_threads(through_layers, groups)
-        tensors, gradients = [], []
-        for layer, found in zip(self._layers, zip(*results, strict=True), strict=True):
-            by_weight, by_bias = zip(*found, strict=True)
-            tensors += layer.tensors
-            gradients += [np.sum(by_weight, axis=0), np.concatenate(by_bias)]
-        scale = float(np.abs(slopes).max())
-        torch.autograd.backward(tensors, [scale * torch.from_numpy(part) for part in gradients])
+        def run_parts(first: int, last: int) -> None:
+            for part in range(first, last):
+                own = (self._rooms[part], tuple(slopes[part] for slopes in by_weight), by_bias)
+                span = (steps * part // _PARTS, steps * (part + 1) // _PARTS)
+                self._backward(self._weights, self._tapes, self._top, *own, *span)
 
-
-def _map_on_threads(task: Any, items: list[slice]) -> list[Any]:
-    """The results come in order, so that their sum does not depend on the number of threads."""
-    size = math.ceil(len(items) / torch.get_num_threads())
-    own, *others = (items[first : first + size] for first in range(0, len(items), size))
-    running = [thread_pool(os.getpid()).submit(list, map(task, share)) for share in others]
-    return [*map(task, own), *(result for future in running for result in future.result())]
+        self._host.share(run_parts, _PARTS, 1)
+        gradients = [
+            parts.sum(axis=0).sum(axis=1).reshape(weight.shape) if lanes else parts.sum(axis=0)[:-1, :-1]
+            for parts, weight, lanes in zip(by_weight, weights, in_lanes, strict=True)
+        ]
+        gradients += [
+            part.reshape(*bias.shape, -1).sum(axis=2) for part, bias in zip(by_bias, biases, strict=True)
+        ]
+        torch.autograd.backward([*weights, *biases], [torch.from_numpy(part) for part in gradients])

@@ -44,7 +44,7 @@ class Policy(nn.Module):
     def forward(
         self, observations: Tensor, times: Tensor, memory: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """From observations shaped (steps, rollouts, ...) to controls, and the memory after them."""
+        """From observations shaped (steps, rollouts, ...) to controls, and the new memory."""
         inputs = self.standardized(observations)
         clock = (
             [self.clock(times)[:, None].expand(*inputs.shape[:2], -1)] if self.time_input else []

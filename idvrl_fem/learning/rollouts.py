@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -36,11 +37,11 @@ class Rollouts:
 
 def _dots(first: Floats, second: Floats) -> Floats:
     with np.errstate(all="ignore"):
-        return np.asarray((first * second) @ np.ones(first.shape[-1]))
+        return np.asarray(np.einsum("tra,tra->tr", first, second))
 
 
 def to_numpy(batch: Batch) -> Floats:
-    return batch.cpu().numpy() if isinstance(batch, torch.Tensor) else np.asarray(batch)
+    return batch.cpu().numpy() if type(batch) is torch.Tensor else np.asarray(batch)
 
 
 def roll_out(
@@ -55,19 +56,15 @@ def roll_out(
     _check_shape("observations", observation, (len(rollouts), *simulator.observation_shape))
     # A simulator on a torch device keeps the whole loop there.
     on_device = getattr(simulator, "takes_tensors", False)
-    controls, noise, costs = (
-        observation.new_empty(size, dtype=torch.float64) if on_device else np.empty(size)
-        for size in (shape, shape, shape[:2])
-    )
+    empty = partial(observation.new_empty, dtype=torch.float64) if on_device else np.empty
+    # In memory the rollouts are innermost, as in the simulator, which makes every copy quick.
+    controls, noise = empty((2, shape[0], shape[2], shape[1])).swapaxes(2, 3)
+    costs = empty(shape[:2])
+    convert = partial(torch.as_tensor, device=observation.device) if on_device else to_numpy
     with np.errstate(all="ignore"):
-        for step in range(simulator.steps):
-            control = controller(step, observation)
-            controls[step] = (
-                torch.as_tensor(control, device=observation.device)
-                if on_device
-                else to_numpy(control)
-            )
-            observation, projection, cost = simulator.step(controls[step])
+        for step, applied in enumerate(controls):
+            applied[:] = convert(controller(step, observation))
+            observation, projection, cost = simulator.step(applied)
             if step == 0:
                 _check_shape("noise", projection, shape[1:])
                 _check_shape("costs", cost, shape[1:2])
@@ -75,8 +72,8 @@ def roll_out(
             if after_step is not None:
                 after_step(step)
         controls = to_numpy(controls)
-        effort = simulator.time_step * _dots(controls @ simulator.gram, controls)
-    return Rollouts(controls, to_numpy(noise), to_numpy(costs), effort)
+        loads = (simulator.time_step * np.asarray(simulator.gram) @ controls.swapaxes(1, 2)).swapaxes(1, 2)
+        return Rollouts(controls, to_numpy(noise), to_numpy(costs), _dots(loads, controls))
 
 
 def _check_shape(what: str, batch: Batch, shape: tuple[int, ...]) -> None:

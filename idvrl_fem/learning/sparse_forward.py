@@ -33,7 +33,7 @@ class Localized(Protocol):
 
 
 def _first_layer_entries(network: Fnn | Cnn, shape: tuple[int, ...]) -> tuple[Tensor, ...]:
-    """The first layer as a sparse matrix: each entry's input, output and place among the weights."""
+    """The first layer as a sparse matrix: each entry's input, output and weight's index."""
     size, places = math.prod(shape), torch.arange(network.first.weight.numel())
     if isinstance(network, Fnn):
         return places % size, places // size, places
@@ -49,7 +49,7 @@ def _first_layer_entries(network: Fnn | Cnn, shape: tuple[int, ...]) -> tuple[Te
 
 
 class OneHotOutputs:
-    """φ(X_j e_j) for every j. Image j changes the blank image's first layer by one sparse column."""
+    """φ(X_j e_j) for every j. Image j adds one sparse column to the blank's first layer."""
 
     def __init__(self, policy: Policy) -> None:
         if not isinstance(policy.network, Fnn | Cnn):

@@ -87,6 +87,15 @@ class Trainer:
 
     def step(self) -> float:
         """One iteration. If it raises `DivergenceError`, the policy is the last good one."""
+        # Beside our kernels torch has only crumbs to compute, and its idle threads would spin.
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1 if isinstance(self._pass, CompiledPass) else threads)
+        try:
+            return self._step()
+        finally:
+            torch.set_num_threads(threads)
+
+    def _step(self) -> float:
         objective = self.compute_gradient()
         gradient = parameters_to_vector(
             torch.zeros_like(part) if part.grad is None else part.grad for part in self._parameters
@@ -136,7 +145,7 @@ class Trainer:
             pointwise.backward(by_noise, by_effort, sound[mine])
         else:
             with np.errstate(all="ignore"):
-                slopes = by_noise[..., None] * batch.noise
+                slopes = np.multiply(by_noise[..., None], batch.noise, out=batch.noise)
                 if by_effort.any():
                     pull = 2 * simulator.time_step * batch.controls @ simulator.gram
                     slopes += by_effort[..., None] * pull

@@ -36,6 +36,7 @@ def _idle(simulator: Simulator, rollouts: int) -> Controller:
     return constant(np.zeros((rollouts, len(simulator.gram))))
 
 
+@np.errstate(all="ignore")
 def measure(simulator: Simulator, policy: Policy, seed: int, batch: int) -> dict[str, Any]:
     """The figures of `summary.json` that come from rollouts. Both cases share their noise."""
     seed, batch = seed_for(seed, "evaluate"), batch + batch % 2
@@ -104,6 +105,7 @@ class Sample:
     controls: Floats
 
 
+@np.errstate(all="ignore")
 def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sample:
     system, steps = simulator.system, simulator.steps
     is_line = system.problem.mesh.dimension == 1
@@ -131,8 +133,7 @@ def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sampl
     shown = []
     for states in films:
         batch[:, : len(kept)] = states
-        with np.errstate(all="ignore"):
-            values = system.problem.equation.shown(at.move_to(batch, times[-1]))
+        values = system.problem.equation.shown(at.move_to(batch, times[-1]))
         shown.append(np.array(values[:, : len(kept)].T, dtype=np.float32))
     fields = np.array(
         [system.nodal_values(states).transpose(2, 0, 1) for states in films], np.float32

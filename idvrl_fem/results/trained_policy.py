@@ -43,7 +43,7 @@ class TrainedPolicy(nn.Module):
         return self._respond(readings, field, len(self._field_shape), t, memory)
 
     def from_readings(self, readings: Any, t: Any = None, memory: Tensor | None = None) -> Any:
-        """The same from sensor readings, shaped (..., fields, sensors) or (..., fields, *lattice)."""
+        """The same from readings, shaped (..., fields, sensors) or (..., fields, *lattice)."""
         shape = tuple(self._policy.mean.shape)
         return self._respond(
             self._batch(readings, shape, "readings"), readings, len(shape), t, memory

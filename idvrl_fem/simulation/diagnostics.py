@@ -28,7 +28,7 @@ def check_size(problem: Problem, ranks: int = 1) -> None:
     word = 8 if settings.precision == "float64" else 4
     need = padded(math.ceil(settings.rollouts / ranks)) * (word * state + 4 * tape)
     need += BYTES_PER_CELL * fields * cells
-    what = f"{settings.rollouts:,} rollouts of {problem.steps:,} steps on {fields * nodes:,} nodal values"
+    what = f"{settings.rollouts:,} rollouts of {problem.steps:,} steps on {nodes:,} nodes"
     if settings.rollouts > MAX_ROLLOUTS:
         raise InputError(
             f"{what} would need about {gigabytes(need)} of memory. The limit is "
@@ -66,9 +66,10 @@ def warn_of_long_step(system: System) -> None:
             )
             nudge = response[:, :2] * evolving
         share = np.nan_to_num(np.prod(growth[-4:], axis=0) ** 0.25).max()
-    if share > 0.7:
+    # The midpoint rule's three sweeps are stable up to 1.
+    if share > (0.7 if system.theta == 1 else 0.9):
         _log.warning(
             "time_step = %g is too long for the nonlinear term, which is explicit: rollouts may "
             "blow up or be inaccurate. Try %.2g or less",
-            *(problem.time_step, problem.time_step * 0.35 / share),
+            *(problem.time_step, problem.time_step * 0.5 / share),
         )

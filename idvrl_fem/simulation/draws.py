@@ -48,7 +48,7 @@ class Draws:
         return self._wanted
 
     def add(self, values: Batch, out: Batch, sign: float) -> None:
-        """Add one column for each draw to the rollouts. The second of a pair gets `sign` times it."""
+        """Add each draw's column to its rollouts. The second of a pair gets `sign` times it."""
         if self._layout.paired:
             self._backend.add_to_pairs(values, out, sign)
         else:

@@ -23,7 +23,8 @@ _CACHED_TARGET_VALUES = 4_000_000
 class FieldSimulator:
     """Meets the learner's `Simulator` protocol. `device` is "host", or a torch device's name.
 
-    The arrays that `reset` and `step` return are overwritten by the next call.
+    The arrays that `reset` and `step` return are overwritten by the next call. A rollout that
+    blows up turns non-finite and leaves the others alone; callers silence NumPy's warnings.
     """
 
     def __init__(self, system: System, device: str = "host", threads: int = 1) -> None:
@@ -88,14 +89,13 @@ class FieldSimulator:
         count, state, t = self._count, self._state, self._step * self.time_step
         self._control[:, :count] = control.T
         self._projection[:] = 0
-        with np.errstate(all="ignore"):  # The learner deals with rollouts that blow up.
-            right = self.stepper.begin(state)
-            for forcing in self.forcings:
-                forcing.sample(self._step, self._projection)
-                forcing.add(self._control, state, t, right)
-            self.stepper.finish(state, t)
-            self._step += 1
-            return self._observation(), self._projection[:, :count].T, self._cost()[:count]
+        right = self.stepper.begin(state)
+        for forcing in self.forcings:
+            forcing.sample(self._step, self._projection)
+            forcing.add(self._control, state, t, right)
+        self.stepper.finish(state, t)
+        self._step += 1
+        return self._observation(), self._projection[:, :count].T, self._cost()[:count]
 
     def states(self) -> Floats:
         """The unknowns, with one column for each rollout."""
@@ -159,6 +159,7 @@ class FieldSimulator:
         if problem.sensors.noise:
             self._sensor_draws = Draws(backend, layout, readings, Stream.SENSORS)
 
+    @np.errstate(all="ignore")
     def _warm_up(self, steps: int) -> Floats:
         """The seed is fixed, because these states are part of the problem."""
         kept = np.linspace(steps // 2, steps - 1, _WARM_STARTS).astype(int).tolist()

@@ -2,29 +2,22 @@
 
 import logging
 import os
+import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from unittest import mock
 
-
-@contextmanager
-def quiet_start() -> Iterator[None]:
-    """Hide complaints about threads and parallel solvers, which assembly does not use."""
-    threads = os.environ.get("OMP_NUM_THREADS")
-    os.environ["OMP_NUM_THREADS"] = "1"
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "No external package")
-            yield
-    finally:
-        del os.environ["OMP_NUM_THREADS"]
-        if threads is not None:
-            os.environ["OMP_NUM_THREADS"] = threads
-
-
-with quiet_start():
+# PETSc would take our command line for its own. Firedrake would complain of threads and of
+# missing parallel solvers, which assembly does not use.
+with (
+    mock.patch.object(sys, "argv", sys.argv[:1]),
+    mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
+    warnings.catch_warnings(),
+):
+    warnings.filterwarnings("ignore", "No external package")
     import firedrake
 
+    _environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
+os.environ.update(_environment)  # Firedrake keeps its cache folders there.
 logging.getLogger("tsfc").setLevel(logging.ERROR)
 
 __all__ = ["firedrake"]

@@ -22,7 +22,7 @@ logging.getLogger("skfem").setLevel(logging.ERROR)  # It warns whenever it copie
 
 
 class SkfemSpace(Space):
-    """scikit-fem has no surfaces, so each triangle of one is laid flat on its own and glued back."""
+    """scikit-fem has no surfaces, so each triangle of one is laid flat, and then glued back."""
 
     engine = "skfem"
 

@@ -61,6 +61,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             self._simulator.reset(episode, range(self.num_envs), paired=False)
         ), {}
 
+    @np.errstate(all="ignore")
     def step(self, actions: Floats) -> tuple[Floats, Floats, Bools, Bools, Info]:
         simulator, never = self._simulator, np.zeros(self.num_envs, dtype=bool)
         if self._step is None:

@@ -63,9 +63,9 @@ def evaluate(
             len(policy.offset),
         ):
             raise InputError(
-                f"the policy has {len(policy.offset)} actuators and sees {tuple(policy.mean.shape)}, but on "
-                f"this mesh there are {len(simulator.gram)} and {simulator.observation_shape}. "
-                "Use a mesh of the same shape"
+                f"the policy has {len(policy.offset)} actuators and sees "
+                f"{tuple(policy.mean.shape)}, but on this mesh there are {len(simulator.gram)} "
+                f"and {simulator.observation_shape}. Use a mesh of the same shape"
             )
         history = saved["history"].tolist()
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}

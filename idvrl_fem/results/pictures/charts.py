@@ -67,7 +67,7 @@ def space_time(path: Path, scene: Scene) -> None:
 def final_profiles(
     path: Path, scene: Scene, finals: dict[str, Floats], wanted: Sequence[tuple[str, Floats]]
 ) -> None:
-    """`finals[field]` is shaped (panels, nodes, trials). `wanted` gives each target's field and values."""
+    """`finals[field]` is shaped (panels, nodes, trials). `wanted` is (field, values) by target."""
     figure, order = _figure(1 + 2.8 * len(finals)), np.argsort(scene.points[:, 0])
     x, targets = (
         scene.points[order, 0],

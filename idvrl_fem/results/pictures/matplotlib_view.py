@@ -86,13 +86,9 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
             (axes.add_collection3d if in_space else axes.add_collection)(lines)
         else:
             axes.plot(*marker.position[:, None], "o", color=colour, markersize=4, zorder=4)
-        if style.is_labelled(marker, scene):
-            box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.7, "pad": 1}
-            at = marker.position.copy()
-            at[-1] += (-0.06 if marker.kind == "actuator" else 0.04) * np.ptp(
-                scene.points, axis=0
-            ).max()
-            axes.text(*at, marker.name, fontsize=8, ha="center", bbox=box, zorder=5)
+    for marker, colour, position in style.labels(scene):
+        box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.8, "pad": 1}
+        axes.text(*position, marker.name, fontsize=8, ha="center", va="center", bbox=box, zorder=5)
     if scene.label and panel == len(scene.panels) - 1:
         axes.figure.colorbar(faces, ax=axes.figure.axes, label=scene.label, shrink=0.7, pad=0.08)
     return lambda values: faces.set_array(values[triangles].mean(axis=1))

@@ -88,9 +88,9 @@ class View:
             {_CELL_TYPES[scene.dimension]: scene.cells}, self._placed(scene.points)
         )
         grid["value"] = scene.values[0, -1].copy()
-        drawn, cut = grid, None
+        drawn, cut, in_space = grid, None, scene.points.shape[1] == 3
         if not scene.label:
-            plotter.add_mesh(grid, color="#eef1f5", show_edges=True, edge_color="#a8b0bc")
+            plotter.add_mesh(grid, color="#eef1f5", show_edges=True, edge_color="#a8b0bc", lighting=in_space, ambient=0.4, diffuse=0.6)
         else:
             if cut := self._cut_through(grid):
                 plotter.add_mesh(grid, color="grey", opacity=0.12)
@@ -108,7 +108,7 @@ class View:
                 scalars="value",
                 cmap=colours,
                 clim=limits,
-                lighting=scene.points.shape[1] == 3,
+                lighting=in_space,
                 ambient=0.4,
                 diffuse=0.7,
                 show_scalar_bar=panel == 0,
@@ -118,7 +118,7 @@ class View:
         if panel == len(scene.panels) - 1:
             for place, (kind, colour) in enumerate(style.legend_entries(scene).items()):
                 at = (0.52 + 0.17 * place, 0.94)
-                plotter.add_text(kind, position=at, viewport=True, font_size=8, color=colour)
+                plotter.add_text(kind, position=at, viewport=True, font_size=9, color=colour)
         self._aim_camera(np.array(grid.bounds).reshape(3, 2)[:, 1])
 
         def update(values: Floats) -> None:
@@ -154,33 +154,26 @@ class View:
                 plotter.add_points(
                     at, color=colour, point_size=9, render_points_as_spheres=True, lighting=False
                 )
-            if style.is_labelled(marker, scene):
-                above = marker.kind != "actuator"
-                plotter.add_point_labels(
-                    at + np.array([0, 30 if above else -30, 0]) * lift[2],
-                    [_plain(marker.name)],
-                    font_size=13,
-                    bold=False,
-                    text_color="black",
-                    shape_color="white" if marker.kind == "target" else colour,
-                    shape_opacity=0.7,
-                    margin=2,
-                    show_points=False,
-                    always_visible=True,
-                    justification_horizontal="center",
-                    justification_vertical="bottom" if above else "top",
-                )
+        for marker, colour, position in style.labels(scene):
+            label = pyvista.Label(_plain(marker.name), position=self._placed(position)[0], size=13)
+            label.prop.color, label.prop.background_color = "black", "white"
+            label.prop.background_opacity, label.prop.frame_color = 0.8, colour
+            label.prop.show_frame, label.prop.frame_width = True, 2
+            label.prop.justification_horizontal = label.prop.justification_vertical = "center"
+            plotter.add_actor(label)
 
     def _aim_camera(self, extent: Floats) -> None:
         plotter = self.plotter
         if self._scene.points.shape[1] == 3:
             plotter.view_isometric()
+            plotter.camera.SetWindowCenter(0, -0.1)
+            plotter.camera.zoom(0.92)
             return
         plotter.view_xy()
         plotter.enable_parallel_projection()
         left, bottom, right, top = plotter.renderer.viewport
         width, height = np.multiply(plotter.window_size, (right - left, top - bottom))
-        plotter.camera.parallel_scale = max(0.67 * extent[1], 0.55 * extent[0] * height / width)
+        plotter.camera.parallel_scale = max(0.67 * extent[1], 0.58 * extent[0] * height / width)
         plotter.camera.SetWindowCenter(0, -0.05)
 
 
@@ -206,8 +199,8 @@ def interact(scene: Scene) -> None:
         rng=(scene.times[0], scene.times[-1]),
         value=scene.times[-1],
         title="time",
-        pointa=(0.12, 0.07),
-        pointb=(0.88, 0.07),
+        pointa=(0.12, 0.09),
+        pointb=(0.88, 0.09),
         interaction_event="always",
         style="modern",
         title_height=0.025,

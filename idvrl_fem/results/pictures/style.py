@@ -24,11 +24,21 @@ def coloured(markers: Sequence[Marker]) -> Iterator[tuple[Marker, str]]:
     return ((marker, fixed.get(marker.kind) or next(groups)) for marker in markers)
 
 
-def is_labelled(marker: Marker, scene: Scene) -> bool:
-    """Over a field, actuators go unnamed, since they often sit on the targets."""
-    return bool(marker.name) and (
-        marker.kind != "actuator" or len(marker.outline) > 0 or len(scene.times) == 1
-    )
+def labels(scene: Scene) -> Iterator[tuple[Marker, str, Floats]]:
+    """Each name with its colour and a free place for it, just above its marker if possible."""
+    size = np.ptp(scene.points, axis=0).max()
+    line = size * np.eye(scene.points.shape[1])[-1] * (0.03 if is_wide(scene) else 0.055)
+    taken: list[Floats] = []
+    for marker, colour in coloured(scene.markers):
+        # Over a moving field, point actuators go unnamed, since they often sit on the targets.
+        is_dot = marker.kind == "actuator" and not len(marker.outline)
+        if not marker.name or (is_dot and len(scene.times) > 1):
+            continue
+        places = [marker.position + shift * line for shift in (1, -1, 2, -2, 3, -3)]
+        room = np.where(line > 0, 0.9 * line, 0.15 * size)
+        free = (at for at in places if all((abs(at - other) > room).any() for other in taken))
+        taken.append(next(free, places[0]))
+        yield marker, colour, taken[-1]
 
 
 def legend_entries(scene: Scene) -> dict[str, str]:

@@ -1,0 +1,57 @@
+"""What the benchmarks share."""
+
+import importlib
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from idvrl_fem import Mesh, Problem
+from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.trainer import Trainer, make_policy
+from idvrl_fem.model.remesh import remesh
+from idvrl_fem.workflows.preparation import build_simulator, with_settings
+
+RUNS = Path("runs/benchmarks")
+FIGURES = Path("docs/figures")
+
+
+def built_in(name: str) -> Problem:
+    return importlib.import_module(f"problems.{name}").problem
+
+
+def make_trainer(
+    problem: Problem, mesh: Mesh | None = None, resolution: int | None = None, **settings: Any
+) -> Trainer:
+    problem = with_settings(remesh(problem, mesh, resolution), settings)
+    simulator, _ = build_simulator(problem)
+    return Trainer(simulator, make_policy(simulator, problem.training, None), problem.training, Team())
+
+
+def side_by_side(jobs: dict[str, Callable[[], object]], rounds: int, repeats: int = 1) -> dict[str, float]:
+    """Median seconds of each job. They take turns, so that a busy machine slows them alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds + 1):
+        for name, job in jobs.items():
+            started = time.perf_counter()
+            for _ in range(repeats):
+                job()
+            seconds[name].append((time.perf_counter() - started) / repeats)
+    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, row by row as the results come."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def print_machine() -> None:
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    print(f"{processor}, {os.cpu_count()} logical cores, Python {platform.python_version()}")

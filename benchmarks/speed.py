@@ -1,0 +1,105 @@
+"""Our iteration beside plain Firedrake, plain PyTorch and py-pde, and where its time goes."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pde
+
+from benchmarks.common import built_in, make_trainer, print_machine, print_table, side_by_side
+from benchmarks.plain_firedrake import plain_rollouts
+from benchmarks.plain_torch import plain_iteration
+from idvrl_fem.learning.rollouts import constant, roll_out
+from idvrl_fem.workflows.preparation import one_thread_pool
+
+LINE_TASKS = ("heat1d", "burgers1d", "nagumo1d", "heat1d_boundary")
+Rows = Iterator[list[str]]
+
+
+def against_plain_code() -> Rows:
+    for name in ("heat2d", *LINE_TASKS):
+        if name == "heat2d":
+            trainer = make_trainer(built_in(name), backend="fem", engine="firedrake")
+            title, plain = "Firedrake's rollouts alone", plain_rollouts(built_in(name))
+        else:
+            trainer = make_trainer(built_in(name), backend="fd")
+            title, plain = "PyTorch trainer", plain_iteration(trainer.simulator.system)
+
+        def ours(step: Callable[[], float] = trainer.step) -> None:
+            with one_thread_pool():
+                for _ in range(10):
+                    step()
+
+        repeats = 1 if name == "heat2d" else 4
+        jobs = {"ours": ours, "plain": lambda job=plain, count=repeats: [job() for _ in range(count)]}
+        seconds = side_by_side(jobs, rounds=5 if name == "heat2d" else 15)
+        mine, theirs = seconds["ours"] / 10, seconds["plain"] / repeats
+        yield [name, f"{1e3 * mine:.1f}", title, f"{1e3 * theirs:.0f}", f"{theirs / mine:.1f}"]
+
+
+def against_py_pde() -> Rows:
+    """py-pde's stochastic step is explicit, so it gets a stable step, and is timed for each step."""
+    for name in ("heat1d", "heat2d"):
+        problem = built_in(name)
+        simulator, rollouts = make_trainer(problem, backend="fd").simulator, problem.training.rollouts
+        idle = constant(np.zeros((rollouts, len(simulator.gram))))
+        grid = pde.CartesianGrid([(0, side) for side in problem.mesh.extent], problem.mesh.grid)
+        field, steps = pde.ScalarField(grid), 20_000
+        equation = pde.DiffusionPDE(bc={"value": 0}, noise=1 / problem.noise.rho)
+        dt = 0.2 * float(grid.discretization.min()) ** 2
+        stepper = pde.EulerSolver(equation, backend="numba").make_stepper(field, dt)
+        seconds = side_by_side(
+            {
+                "ours": lambda s=simulator, c=idle, r=rollouts: roll_out(s, c, 0, range(r)),
+                "py-pde": lambda step=stepper, f=field, end=steps * dt: step(f, 0.0, end),
+            },
+            rounds=9,
+        )
+        mine, theirs = seconds["ours"] / (rollouts * problem.steps), seconds["py-pde"] / steps
+        yield [name, f"{1e6 * mine:.2f}", f"{1e6 * theirs:.2f}", f"{theirs / mine:.1f}"]
+
+
+def breakdown() -> Rows:
+    for name in ("heat2d", *LINE_TASKS):
+        trainer = make_trainer(built_in(name), backend="fem")
+        spent: Counter[str] = Counter()
+
+        def timed(part: str, function: Any, spent: Any = spent) -> Any:
+            def wrapper(*arguments: Any) -> Any:
+                started = time.perf_counter()
+                result = function(*arguments)
+                spent[part] += time.perf_counter() - started
+                return result
+
+            return wrapper
+
+        simulator, stepper = trainer.simulator, trainer.simulator.stepper
+        for forcing in simulator.forcings:
+            forcing.sample = timed("noise", forcing.sample)
+        stepper._solve = timed("solve", stepper._solve)
+        if stepper._terms:
+            stepper._terms.add = timed("nonlinear", stepper._terms.add)
+        simulator.step = timed("simulator", simulator.step)
+        forward = trainer._pass
+        trainer._pass = timed("policy", forward)
+        trainer._pass.backward = forward.backward
+        with one_thread_pool():
+            trainer.step()
+            spent.clear()
+            for _ in range(100):
+                timed("all", trainer.step)()
+        spent["rest"] = spent["simulator"] - spent["noise"] - spent["solve"] - spent["nonlinear"]
+        spent["update"] = spent["all"] - spent["simulator"] - spent["policy"]
+        parts = ("noise", "solve", "nonlinear", "rest", "policy", "update")
+        yield [name, *(f"{100 * spent[part] / spent['all']:.0f}%" for part in parts)]
+
+
+if __name__ == "__main__":
+    print_machine()
+    header = ["task", "our iteration (ms)", "plain code", "its time (ms)", "ratio"]
+    print_table("Against plain code", header, against_plain_code())
+    print_table("µs for each rollout and step", ["grid", "ours", "py-pde", "ratio"], against_py_pde())
+    header = ["task", "noise", "solve", "nonlinear term", "rest of the step", "policy", "update"]
+    print_table("Shares of an iteration on finite elements", header, breakdown())

@@ -1,0 +1,26 @@
+import importlib.util
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=5000, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "firedrake: needs Firedrake")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("firedrake") and not importlib.util.find_spec("firedrake"):
+        if os.environ.get("IDVRL_REQUIRE_FIREDRAKE"):
+            pytest.fail("Firedrake is required here, and is not installed")
+        pytest.skip("Firedrake is not installed")
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,131 @@
+"""Every way to take a step gives the same step."""
+
+import importlib
+import tracemalloc
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import idvrl_fem as iv
+from idvrl_fem.compute import device, host, multigrid
+from idvrl_fem.compute.factors import Factors
+from idvrl_fem.learning.rollouts import constant, roll_out
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.simulation.system import System
+from tests.helpers import QUICK, film, rod, settings_for, simulator_of, trainer_of
+
+CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))
+
+
+@settings(max_examples=30, deadline=None)
+@given(st.integers(1, 60), st.sampled_from([32, 96]), st.integers(0, 10**6))
+def test_kernels_match_dense_algebra(size, width, seed):
+    rng, backend = np.random.default_rng(seed), host.Host(np.float64)
+    # A shuffled diagonal and wild units force pivoting and equilibration.
+    plain = 0.1 * sparse.random_array((size, size), density=0.1, rng=rng) + sparse.eye_array(size).tocsr()[rng.permutation(size)]
+    matrix = sparse.diags_array(10 ** rng.uniform(-6, 6, size)) @ plain
+    x, offset = rng.normal(size=(size, width)), rng.normal(size=size)
+    out = np.ones_like(x)
+    backend.operator(matrix, offset)(x, out, True)
+    np.testing.assert_allclose(out, matrix @ x + offset[:, None] + 1, rtol=1e-9, atol=1e-9)
+    backend.solver(Factors(matrix))(matrix @ x, out)
+    np.testing.assert_allclose(out, x, atol=1e-8)
+
+
+def rollouts_of(name, place="host", threads=1, steps=20, **changes):
+    problem = importlib.import_module(f"problems.{name}").problem if isinstance(name, str) else name
+    training = problem.training.replace(engine="skfem", **changes)
+    start = problem.start.replace(warm_up=0)
+    problem = problem.replace(training=training, duration=steps * problem.time_step, start=start)
+    simulator = FieldSimulator(System(problem), place, threads)
+    controls = np.random.default_rng(0).normal(size=(40, len(simulator.gram)))
+    batch = roll_out(simulator, constant(controls), 7, range(40))
+    return simulator.states()[simulator.system.evolving], batch.noise, batch.state_costs
+
+
+def assert_close(first, second, tolerance):
+    for ours, theirs in zip(first, second, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max(), rtol=0)
+
+
+@pytest.mark.parametrize("name", ["heat2d", "burgers1d", "nagumo1d", "heat1d_boundary", "kdv1d", "beam1d", "navier_stokes2d"])
+def test_automatic_precision_follows_double_precision(name):
+    assert_close(rollouts_of(name, steps=50), rollouts_of(name, steps=50, precision="float64"), 5e-4)
+
+
+def test_single_precision_is_the_default_unless_it_is_unsafe():
+    def precision(size):
+        mesh, training = iv.box(size=[size] * 3, points=3), iv.Training(engine="skfem")
+        return simulator_of(mesh, iv.Heat(diffusivity=size**2), 1, 1, training).backend.dtype
+
+    assert (precision(1e-3), precision(1e-9)) == (np.float32, np.float64)
+
+
+SHAPED = {"noise": iv.Noise(gain="where(u > 0, 1, 0.5) + t", correlation_length=0.1), "sensors": {"points": [0.3], "noise": 0.1}}
+
+
+@pytest.mark.parametrize("place", ["cpu", CUDA])
+@pytest.mark.parametrize("name", ["heat2d", "heat1d_boundary", "schrodinger1d", "shaped"])
+def test_the_torch_path_matches_numpy(place, name):
+    problem = rod(**SHAPED) if name == "shaped" else name
+    assert_close(rollouts_of(problem, place, precision="float64"), rollouts_of(problem, precision="float64"), 2e-5)
+
+
+@pytest.mark.parametrize("place", ["cpu", CUDA])
+def test_the_torch_path_solves_large_systems(place, monkeypatch):
+    monkeypatch.setattr(device, "DENSE_INVERSE_SIZE", 0)
+    assert_close(rollouts_of("heat2d", place, solver="multigrid"), rollouts_of("heat2d"), 5e-4)
+    if place == "cuda" or torch.backends.mkl.is_available():
+        assert_close(rollouts_of("heat2d", place), rollouts_of("heat2d"), 5e-5)
+
+
+def test_training_on_the_torch_path_follows_training_on_numpy():
+    on_torch, on_numpy = trainer_of(rod(), device="cpu"), trainer_of(rod())
+    np.testing.assert_allclose([on_torch.step() for _ in range(5)], [on_numpy.step() for _ in range(5)], rtol=1e-3)
+
+
+@pytest.mark.parametrize("place", [CUDA])
+def test_a_whole_run_on_the_gpu(place):
+    summary = iv.train(rod(), device=place, iterations=150, **QUICK).summary
+    assert summary["device"] == "cuda"
+    assert summary["objective"] < 1.1 * summary["optimal_objective"]
+
+
+def test_threads_change_nothing(monkeypatch):
+    monkeypatch.setattr(host, "_WORK_FOR_THREADS", 0)
+    assert_close(rollouts_of("heat2d", threads=2), rollouts_of("heat2d"), 0)
+
+
+@pytest.mark.parametrize(
+    ("solver", "petsc"),
+    [("multigrid", False), *(pytest.param(name, True, marks=pytest.mark.firedrake) for name in ("multigrid", "petsc"))],
+)
+def test_iterative_solvers_match_the_direct_one(solver, petsc, monkeypatch):
+    monkeypatch.setattr(multigrid, "has_petsc", lambda: petsc)
+    mesh, more = iv.box(size=[1.0, 2.0, 1.0], points=11), {"noise": iv.Noise(), "start": {"value": "300 + x"}}
+    direct, iterative = (
+        film(simulator_of(mesh, iv.Heat(), 0.2, 0.1, settings_for("skfem", solver=name), **more), 3)
+        for name in ("direct", solver)
+    )
+    np.testing.assert_allclose(iterative, direct, atol=1e-6)
+
+
+def test_large_solids_go_iterative_by_themselves():
+    simulator = simulator_of(iv.box(size=[1.0] * 3, points=26), iv.Heat(), 0.1, 0.1, settings_for("fd"))
+    assert simulator.system.solver.method == "multigrid"
+
+
+def test_memory_does_not_grow_with_steps_times_nodes():
+    """No step allocates as much as one field, and an iteration keeps only the observations."""
+    mesh = iv.box(size=[1.0], points=20_001)
+    trainer = trainer_of(rod(mesh=mesh, duration=2.0), backend="fd")
+    trainer.step()
+    tracemalloc.start()
+    trainer.step()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * 20_001 * 16

@@ -1,0 +1,80 @@
+import importlib
+
+import numpy as np
+import pytest
+
+import idvrl_fem as iv
+from idvrl_fem.learning.rollouts import roll_out
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.simulation.system import System
+from problems.heat1d import problem as heat1d
+from tests.helpers import rod
+
+
+@pytest.mark.parametrize(("name", "reference"), [("heat1d", 611.06), ("heat1d_boundary", 11.943), ("heat2d", 7123.0)])
+def test_reference_optima_on_the_papers_grids(name, reference):
+    problem = importlib.import_module(f"problems.{name}").problem
+    assert iv.optimal_controller(problem, backend="fd").objective == pytest.approx(reference, rel=1e-4)
+
+
+def test_the_low_rank_recursion_equals_the_textbook_one():
+    problem = rod(
+        boundaries=[iv.Dirichlet(on="xmin", value=0.5)],
+        targets=[iv.Target(lower=0.3, upper=0.8, value="x + t", weight=500.0)],
+        start=iv.Start(value="x", noise=0.2),
+    )
+    system, dt = System(problem), problem.time_step
+    size, free = system.unknowns.count, system.unknowns.sources
+    mass, solve = system.space.mass.toarray(), np.linalg.inv((system.rate + dt * system.stiffness).toarray())
+    # The state gets a last entry that is always 1.
+    a = np.block([[solve @ system.rate, dt * solve @ system.load[:, None]], [np.zeros(size), 1]])
+    b = np.vstack([dt * solve @ (mass @ system.profiles.T)[free], np.zeros(2)])
+    noise = dt / problem.noise.rho * solve @ mass[np.ix_(free, free)] @ solve.T
+    value, total = np.zeros_like(a), 0.0
+    for step in range(problem.steps, 0, -1):
+        error = np.column_stack([system.cost.reading.toarray(), -system.cost.desired(step * dt)])
+        value = value + error.T @ system.cost.weights @ error
+        total += np.trace(value[:-1, :-1] @ noise)
+        gain = np.linalg.solve(dt * system.gram / 2 + b.T @ value @ b, b.T @ value @ a)
+        value = a.T @ value @ (a - b @ gain)
+    start = np.append(system.start, 1)
+    total += start @ value @ start + 0.2**2 * np.trace(value[:-1, :-1])
+    assert iv.optimal_controller(problem).objective == pytest.approx(total, rel=1e-8)
+
+
+CASES = {
+    "boundary": lambda: rod(boundaries=[], actuators=[iv.Actuator(boundary="xmin")], noise={"boundary_gain": 2.0}),
+    "coloured": lambda: rod(noise=iv.Noise(rho=0.1, correlation_length=0.1, gain="1 + x")),
+    "beam": lambda: importlib.import_module("problems.beam1d").problem,
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_baseline_controller_attains_its_objective(case):
+    problem = CASES[case]()
+    problem = problem.replace(training=problem.training.replace(engine="skfem"))
+    best, simulator = iv.optimal_controller(problem), FieldSimulator(System(problem))
+
+    def control(step, _):
+        fields = simulator.system.nodal_values(simulator.states()).transpose(2, 0, 1)
+        return best(fields if case == "beam" else fields[:, 0], step * problem.time_step)
+
+    pairs = roll_out(simulator, control, 0, range(4000)).objectives.reshape(-1, 2).mean(axis=1)
+    assert pairs.mean() == pytest.approx(best.objective, abs=4 * pairs.std() / np.sqrt(len(pairs)))
+
+
+def test_the_optimum_has_one_limit_on_both_backends():
+    def optimum(points, **settings):
+        return iv.optimal_controller(heat1d, resolution=points, **settings).objective
+
+    limit = optimum(401, engine="skfem", degree=2)
+    for settings in ({"backend": "fd"}, {"engine": "skfem"}):
+        coarse, fine = (abs(optimum(points, **settings) / limit - 1) for points in (101, 401))
+        assert fine < min(coarse / 10, 2e-3)
+
+
+def test_nonlinear_and_bounded_problems_have_no_exact_optimum():
+    with pytest.raises(iv.InputError, match="depends on the state"):
+        iv.optimal_controller(rod(equation=iv.Burgers()))
+    with pytest.raises(iv.InputError, match="bounded"):
+        iv.optimal_controller(rod(actuators=[iv.Actuator(formula=1, max=3)]))
