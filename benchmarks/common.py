@@ -28,10 +28,14 @@ def make_trainer(
 ) -> Trainer:
     problem = with_settings(remesh(problem, mesh, resolution), settings)
     simulator, _ = build_simulator(problem)
-    return Trainer(simulator, make_policy(simulator, problem.training, None), problem.training, Team())
+    return Trainer(
+        simulator, make_policy(simulator, problem.training, None), problem.training, Team()
+    )
 
 
-def side_by_side(jobs: dict[str, Callable[[], object]], rounds: int, repeats: int = 1) -> dict[str, float]:
+def side_by_side(
+    jobs: dict[str, Callable[[], object]], rounds: int, repeats: int = 1
+) -> dict[str, float]:
     """Median seconds of each job. They take turns, so that a busy machine slows them alike."""
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + 1):
@@ -52,6 +56,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def print_machine() -> None:
     info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     processor = names[0].partition(": ")[2] if names else platform.processor()
     print(f"{processor}, {os.cpu_count()} logical cores, Python {platform.python_version()}")

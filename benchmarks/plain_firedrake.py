@@ -21,7 +21,9 @@ def plain_rollouts(problem: Problem) -> Callable[[], None]:
         bcs=fd.DirichletBC(space, 0, "on_boundary"),
         constant_jacobian=True,
     )
-    solver = fd.LinearVariationalSolver(step, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+    solver = fd.LinearVariationalSolver(
+        step, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"}
+    )
     rng, strength = np.random.default_rng(0), (dt / problem.noise.rho) ** 0.5 * cells / side
 
     def rollouts() -> None:

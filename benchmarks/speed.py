@@ -33,7 +33,10 @@ def against_plain_code() -> Rows:
                     step()
 
         repeats = 1 if name == "heat2d" else 4
-        jobs = {"ours": ours, "plain": lambda job=plain, count=repeats: [job() for _ in range(count)]}
+        jobs = {
+            "ours": ours,
+            "plain": lambda job=plain, count=repeats: [job() for _ in range(count)],
+        }
         seconds = side_by_side(jobs, rounds=5 if name == "heat2d" else 15)
         mine, theirs = seconds["ours"] / 10, seconds["plain"] / repeats
         yield [name, f"{1e3 * mine:.1f}", title, f"{1e3 * theirs:.0f}", f"{theirs / mine:.1f}"]
@@ -43,7 +46,10 @@ def against_py_pde() -> Rows:
     """py-pde's stochastic step is explicit, so it gets a stable step, and is timed for each step."""
     for name in ("heat1d", "heat2d"):
         problem = built_in(name)
-        simulator, rollouts = make_trainer(problem, backend="fd").simulator, problem.training.rollouts
+        simulator, rollouts = (
+            make_trainer(problem, backend="fd").simulator,
+            problem.training.rollouts,
+        )
         idle = constant(np.zeros((rollouts, len(simulator.gram))))
         grid = pde.CartesianGrid([(0, side) for side in problem.mesh.extent], problem.mesh.grid)
         field, steps = pde.ScalarField(grid), 20_000
@@ -100,6 +106,8 @@ if __name__ == "__main__":
     print_machine()
     header = ["task", "our iteration (ms)", "plain code", "its time (ms)", "ratio"]
     print_table("Against plain code", header, against_plain_code())
-    print_table("µs for each rollout and step", ["grid", "ours", "py-pde", "ratio"], against_py_pde())
+    print_table(
+        "µs for each rollout and step", ["grid", "ours", "py-pde", "ratio"], against_py_pde()
+    )
     header = ["task", "noise", "solve", "nonlinear term", "rest of the step", "policy", "update"]
     print_table("Shares of an iteration on finite elements", header, breakdown())

@@ -15,7 +15,9 @@ class SpectralRod:
         self._damping = 1 / (1 + self.time_step * waves**2)
         self._middle = np.sqrt(2) * np.sin(waves / 2)
         # Gaussian heaters at 0.35 and 0.65, in the orthonormal basis √2 sin(kπx).
-        self._heaters = 0.35 * np.sin(np.outer([0.35, 0.65], waves)) * np.exp(-((0.1 * waves) ** 2) / 2)
+        self._heaters = (
+            0.35 * np.sin(np.outer([0.35, 0.65], waves)) * np.exp(-((0.1 * waves) ** 2) / 2)
+        )
         self.gram = self._heaters @ self._heaters.T
 
     def reset(self, seed: int, rollouts: range) -> np.ndarray:

@@ -98,7 +98,9 @@ def slope(sizes, errors):
 def trainer_of(problem, network=None, device="host", **settings):
     problem = problem.replace(training=problem.training.replace(**settings))
     simulator = FieldSimulator(System(problem), device)
-    return Trainer(simulator, make_policy(simulator, problem.training, network), problem.training, Team())
+    return Trainer(
+        simulator, make_policy(simulator, problem.training, network), problem.training, Team()
+    )
 
 
 def idvrl(*arguments):
@@ -108,5 +110,14 @@ def idvrl(*arguments):
 
 def python(*arguments, wait=True, **environment):
     command = [sys.executable, *map(str, arguments)]
-    options = {"env": os.environ | environment, "text": True, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.run(command, timeout=300, **options) if wait else subprocess.Popen(command, **options)
+    options = {
+        "env": os.environ | environment,
+        "text": True,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+    }
+    return (
+        subprocess.run(command, timeout=300, **options)
+        if wait
+        else subprocess.Popen(command, **options)
+    )

@@ -18,7 +18,9 @@ from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.simulation.system import System
 from tests.helpers import QUICK, film, rod, settings_for, simulator_of, trainer_of
 
-CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))
+CUDA = pytest.param(
+    "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+)
 
 
 @settings(max_examples=30, deadline=None)
@@ -26,7 +28,10 @@ CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available
 def test_kernels_match_dense_algebra(size, width, seed):
     rng, backend = np.random.default_rng(seed), host.Host(np.float64)
     # A shuffled diagonal and wild units force pivoting and equilibration.
-    plain = 0.1 * sparse.random_array((size, size), density=0.1, rng=rng) + sparse.eye_array(size).tocsr()[rng.permutation(size)]
+    plain = (
+        0.1 * sparse.random_array((size, size), density=0.1, rng=rng)
+        + sparse.eye_array(size).tocsr()[rng.permutation(size)]
+    )
     matrix = sparse.diags_array(10 ** rng.uniform(-6, 6, size)) @ plain
     x, offset = rng.normal(size=(size, width)), rng.normal(size=size)
     out = np.ones_like(x)
@@ -52,9 +57,14 @@ def assert_close(first, second, tolerance):
         np.testing.assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max(), rtol=0)
 
 
-@pytest.mark.parametrize("name", ["heat2d", "burgers1d", "nagumo1d", "heat1d_boundary", "kdv1d", "beam1d", "navier_stokes2d"])
+@pytest.mark.parametrize(
+    "name",
+    ["heat2d", "burgers1d", "nagumo1d", "heat1d_boundary", "kdv1d", "beam1d", "navier_stokes2d"],
+)
 def test_automatic_precision_follows_double_precision(name):
-    assert_close(rollouts_of(name, steps=50), rollouts_of(name, steps=50, precision="float64"), 5e-4)
+    assert_close(
+        rollouts_of(name, steps=50), rollouts_of(name, steps=50, precision="float64"), 5e-4
+    )
 
 
 def test_single_precision_is_the_default_unless_it_is_unsafe():
@@ -65,14 +75,21 @@ def test_single_precision_is_the_default_unless_it_is_unsafe():
     assert (precision(1e-3), precision(1e-9)) == (np.float32, np.float64)
 
 
-SHAPED = {"noise": iv.Noise(gain="where(u > 0, 1, 0.5) + t", correlation_length=0.1), "sensors": {"points": [0.3], "noise": 0.1}}
+SHAPED = {
+    "noise": iv.Noise(gain="where(u > 0, 1, 0.5) + t", correlation_length=0.1),
+    "sensors": {"points": [0.3], "noise": 0.1},
+}
 
 
 @pytest.mark.parametrize("place", ["cpu", CUDA])
 @pytest.mark.parametrize("name", ["heat2d", "heat1d_boundary", "schrodinger1d", "shaped"])
 def test_the_torch_path_matches_numpy(place, name):
     problem = rod(**SHAPED) if name == "shaped" else name
-    assert_close(rollouts_of(problem, place, precision="float64"), rollouts_of(problem, precision="float64"), 2e-5)
+    assert_close(
+        rollouts_of(problem, place, precision="float64"),
+        rollouts_of(problem, precision="float64"),
+        2e-5,
+    )
 
 
 @pytest.mark.parametrize("place", ["cpu", CUDA])
@@ -85,7 +102,9 @@ def test_the_torch_path_solves_large_systems(place, monkeypatch):
 
 def test_training_on_the_torch_path_follows_training_on_numpy():
     on_torch, on_numpy = trainer_of(rod(), device="cpu"), trainer_of(rod())
-    np.testing.assert_allclose([on_torch.step() for _ in range(5)], [on_numpy.step() for _ in range(5)], rtol=1e-3)
+    np.testing.assert_allclose(
+        [on_torch.step() for _ in range(5)], [on_numpy.step() for _ in range(5)], rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("place", [CUDA])
@@ -102,11 +121,17 @@ def test_threads_change_nothing(monkeypatch):
 
 @pytest.mark.parametrize(
     ("solver", "petsc"),
-    [("multigrid", False), *(pytest.param(name, True, marks=pytest.mark.firedrake) for name in ("multigrid", "petsc"))],
+    [
+        ("multigrid", False),
+        *(pytest.param(name, True, marks=pytest.mark.firedrake) for name in ("multigrid", "petsc")),
+    ],
 )
 def test_iterative_solvers_match_the_direct_one(solver, petsc, monkeypatch):
     monkeypatch.setattr(multigrid, "has_petsc", lambda: petsc)
-    mesh, more = iv.box(size=[1.0, 2.0, 1.0], points=11), {"noise": iv.Noise(), "start": {"value": "300 + x"}}
+    mesh, more = (
+        iv.box(size=[1.0, 2.0, 1.0], points=11),
+        {"noise": iv.Noise(), "start": {"value": "300 + x"}},
+    )
     direct, iterative = (
         film(simulator_of(mesh, iv.Heat(), 0.2, 0.1, settings_for("skfem", solver=name), **more), 3)
         for name in ("direct", solver)
@@ -115,7 +140,9 @@ def test_iterative_solvers_match_the_direct_one(solver, petsc, monkeypatch):
 
 
 def test_large_solids_go_iterative_by_themselves():
-    simulator = simulator_of(iv.box(size=[1.0] * 3, points=26), iv.Heat(), 0.1, 0.1, settings_for("fd"))
+    simulator = simulator_of(
+        iv.box(size=[1.0] * 3, points=26), iv.Heat(), 0.1, 0.1, settings_for("fd")
+    )
     assert simulator.system.solver.method == "multigrid"
 
 

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 from idvrl_fem import Actuator, Dirichlet, Heat, Neumann, Periodic, Robin, Start, box, read_mesh
-from tests.helpers import ENGINES, SPACES, SPACES_AND_DEGREES, film, final, mesh_for, settings_for, simulator_of, slope
+from tests.helpers import (
+    ENGINES,
+    SPACES,
+    SPACES_AND_DEGREES,
+    film,
+    final,
+    mesh_for,
+    settings_for,
+    simulator_of,
+    slope,
+)
 
 MODE = "sin(pi * x / 2) * sin(pi * y / 3)"
 DECAY = 0.7 * np.pi**2 * (1 / 4 + 1 / 9)
@@ -21,7 +31,9 @@ def decay_error(space, degree, points, steps, scheme):
     # Between the nodes too, where P2 is not superconvergent.
     points = np.random.default_rng(0).uniform(0, [2, 3], (4000, 2))
     exact = np.exp(-0.2 * DECAY) * np.sin(np.pi * points / [2, 3]).prod(axis=1)
-    return np.sqrt(np.mean((simulator.system.space.probe(points)[0] @ final(simulator) - exact) ** 2))
+    return np.sqrt(
+        np.mean((simulator.system.space.probe(points)[0] @ final(simulator) - exact) ** 2)
+    )
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
@@ -38,13 +50,21 @@ def test_rate_in_time(space, scheme, order):
     steps, errors = np.array([8, 16, 32]), []
     for count in steps:
         simulator = simulator_of(
-            *(mesh_for(space, [2.0], 2001), Heat(diffusivity=0.7), 0.5, 0.5 / count, settings_for(space)),
+            *(
+                mesh_for(space, [2.0], 2001),
+                Heat(diffusivity=0.7),
+                0.5,
+                0.5 / count,
+                settings_for(space),
+            ),
             scheme=scheme,
             boundaries=[Dirichlet(on="boundary")],
             start=Start(value="sin(pi * x / 2)"),
         )
         x = simulator.system.space.nodes[:, 0]
-        errors.append(np.abs(final(simulator) - np.exp(-0.35 * np.pi**2 / 4) * np.sin(np.pi * x / 2)).max())
+        errors.append(
+            np.abs(final(simulator) - np.exp(-0.35 * np.pi**2 / 4) * np.sin(np.pi * x / 2)).max()
+        )
     assert slope(1 / steps, errors) == pytest.approx(order, abs=0.1)
     assert errors[-1] < (6e-3, 3e-5)[order - 1]
 
@@ -58,28 +78,43 @@ def test_dirichlet_neumann_and_robin_give_the_exact_steady_state(space):
         Neumann(on="ymax", flux=1.5),
     ]
     simulator = simulator_of(
-        *(mesh_for(space, [2.0, 1.0], 6), Heat(diffusivity=0.5), 3e6, 1e6, settings_for(space)), boundaries=boundaries
+        *(mesh_for(space, [2.0, 1.0], 6), Heat(diffusivity=0.5), 3e6, 1e6, settings_for(space)),
+        boundaries=boundaries,
     )
-    np.testing.assert_allclose(final(simulator), 1 + simulator.system.space.nodes @ [2, 3], rtol=1e-9)
+    np.testing.assert_allclose(
+        final(simulator), 1 + simulator.system.space.nodes @ [2, 3], rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
 def test_periodic_in_two_directions(space, degree):
     simulator = simulator_of(
-        *(box(size=[2.0, 2.0], points=41), Heat(diffusivity=0.1), 0.5, 0.02, settings_for(space, degree=degree)),
+        *(
+            box(size=[2.0, 2.0], points=41),
+            Heat(diffusivity=0.1),
+            0.5,
+            0.02,
+            settings_for(space, degree=degree),
+        ),
         scheme="midpoint",
         boundaries=[Periodic(axes=["x", "y"])],
         start=Start(value="sin(pi * (x - y) + 1)"),
     )
     x, y = simulator.system.space.nodes.T
-    np.testing.assert_allclose(final(simulator), np.exp(-0.1 * np.pi**2) * np.sin(np.pi * (x - y) + 1), atol=3e-3)
+    np.testing.assert_allclose(
+        final(simulator), np.exp(-0.1 * np.pi**2) * np.sin(np.pi * (x - y) + 1), atol=3e-3
+    )
 
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_two_materials_carry_one_flux(engine):
-    equation = Heat(conductivity={"steel": 1.0, "copper": 3.0}, capacity={"steel": 2.0, "default": 5.0})
+    equation = Heat(
+        conductivity={"steel": 1.0, "copper": 3.0}, capacity={"steel": 2.0, "default": 5.0}
+    )
     boundaries = [Dirichlet(on="left", value=0.0), Dirichlet(on="right", value=4.0)]
-    simulator = simulator_of(read_mesh("two_materials"), equation, 2e6, 1e6, settings_for(engine), boundaries=boundaries)
+    simulator = simulator_of(
+        read_mesh("two_materials"), equation, 2e6, 1e6, settings_for(engine), boundaries=boundaries
+    )
     x = simulator.system.space.nodes[:, 0]
     np.testing.assert_allclose(final(simulator), np.interp(x, [0, 0.1, 0.2], [0, 3, 4]), atol=1e-9)
 
@@ -92,7 +127,9 @@ def test_a_spherical_harmonic_decays_at_its_rate(engine):
         boundaries=[Dirichlet(on="rim")],
         start=Start(value="z"),
     )
-    np.testing.assert_allclose(final(simulator), np.exp(-1) * simulator.system.space.nodes[:, 2], atol=2e-3)
+    np.testing.assert_allclose(
+        final(simulator), np.exp(-1) * simulator.system.space.nodes[:, 2], atol=2e-3
+    )
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
@@ -100,7 +137,12 @@ def test_a_spherical_harmonic_decays_at_its_rate(engine):
 def test_boundary_actuators_deliver_their_flux_and_no_more(space, degree, size):
     actuators = [Actuator(boundary="xmin"), Actuator(boundary=["ymax", "xmin"])]
     simulator = simulator_of(
-        mesh_for(space, size, 4), Heat(), 0.5, 0.1, settings_for(space, degree=degree), actuators=actuators
+        mesh_for(space, size, 4),
+        Heat(),
+        0.5,
+        0.1,
+        settings_for(space, degree=degree),
+        actuators=actuators,
     )
     left, top = np.prod(size) / 2, np.prod(size) / 3
     np.testing.assert_allclose(simulator.gram, [[left, left], [left, left + top]])
@@ -110,7 +152,9 @@ def test_boundary_actuators_deliver_their_flux_and_no_more(space, degree, size):
 
 def test_a_region_actuator_heats_its_region():
     actuators = [Actuator(region="steel")]
-    simulator = simulator_of(read_mesh("two_materials"), Heat(), 1, 1, settings_for("skfem"), actuators=actuators)
+    simulator = simulator_of(
+        read_mesh("two_materials"), Heat(), 1, 1, settings_for("skfem"), actuators=actuators
+    )
     space, (profile,) = simulator.system.space, simulator.system.profiles
     assert profile @ space.mass @ space.nodes == pytest.approx([0.01 * 0.05, 0.01 * 0.05])
 
@@ -118,7 +162,12 @@ def test_a_region_actuator_heats_its_region():
 @pytest.mark.parametrize("heating", [3.0, "6 * t", "u + 1", {"steel": "u + 1", "copper": "1 + u"}])
 def test_sources(heating):
     simulator = simulator_of(
-        read_mesh("two_materials"), Heat(heating=heating), 1, 0.01, settings_for("skfem"), scheme="midpoint"
+        read_mesh("two_materials"),
+        Heat(heating=heating),
+        1,
+        0.01,
+        settings_for("skfem"),
+        scheme="midpoint",
     )
     assert simulator.system.has_pointwise_terms == (heating != 3.0)
     np.testing.assert_allclose(final(simulator), np.e - 1 if "u" in str(heating) else 3, rtol=1e-4)

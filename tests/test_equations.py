@@ -40,17 +40,31 @@ def test_nagumos_front_travels_at_its_speed(space):
 @pytest.mark.parametrize("space", SPACES)
 def test_allen_cahn_relaxes_to_the_tanh_front(space):
     simulator = simulator_of(
-        *(box(size=[2.0, 0.1], points=(161, 3)), iv.AllenCahn(diffusivity=0.01), 10, 0.1, settings_for(space)),
+        *(
+            box(size=[2.0, 0.1], points=(161, 3)),
+            iv.AllenCahn(diffusivity=0.01),
+            10,
+            0.1,
+            settings_for(space),
+        ),
         start=Start(value="tanh(3 * (x - 1))"),
     )
-    np.testing.assert_allclose(final(simulator), np.tanh((x_of(simulator) - 1) / np.sqrt(0.02)), atol=3e-3)
+    np.testing.assert_allclose(
+        final(simulator), np.tanh((x_of(simulator) - 1) / np.sqrt(0.02)), atol=3e-3
+    )
 
 
 @pytest.mark.parametrize("space", SPACES)
 def test_allen_cahn_shrinks_a_circle_by_its_curvature(space):
     """The area falls at the rate 2π ε. A quarter of the circle suffices."""
     simulator = simulator_of(
-        *(box(size=[1.0, 1.0], points=81), iv.AllenCahn(diffusivity=0.002), 30, 0.1, settings_for(space)),
+        *(
+            box(size=[1.0, 1.0], points=81),
+            iv.AllenCahn(diffusivity=0.002),
+            30,
+            0.1,
+            settings_for(space),
+        ),
         scheme="midpoint",
         start=Start(value="tanh((0.7 - hypot(x, y)) / sqrt(0.004))"),
     )
@@ -75,8 +89,16 @@ def test_kuramoto_sivashinsky_is_chaotic():
     ends = [
         final(
             simulator_of(
-                *(box(size=[22.0], points=65), iv.KuramotoSivashinsky(), 800.0, 0.1, settings_for("skfem")),
-                start=Start(value=f"cos(2 * pi * x / 22) * (1 + sin(2 * pi * x / 22)) + {nudge} * sin(pi * x / 11)"),
+                *(
+                    box(size=[22.0], points=65),
+                    iv.KuramotoSivashinsky(),
+                    800.0,
+                    0.1,
+                    settings_for("skfem"),
+                ),
+                start=Start(
+                    value=f"cos(2 * pi * x / 22) * (1 + sin(2 * pi * x / 22)) + {nudge} * sin(pi * x / 11)"
+                ),
                 **RING,
             )
         )
@@ -87,7 +109,13 @@ def test_kuramoto_sivashinsky_is_chaotic():
 
 def kdv_soliton(space, points, time_step):
     return simulator_of(
-        *(box(size=[30.0], points=points), iv.KortewegDeVries(), 3.0, time_step, settings_for(space)),
+        *(
+            box(size=[30.0], points=points),
+            iv.KortewegDeVries(),
+            3.0,
+            time_step,
+            settings_for(space),
+        ),
         start=Start(value="1 / cosh((x - 10) / sqrt(2))^2"),
         **RING,
     )
@@ -96,12 +124,14 @@ def kdv_soliton(space, points, time_step):
 @pytest.mark.parametrize("space", SPACES)
 def test_kdv_soliton_keeps_its_speed_and_shape(space):
     simulator = kdv_soliton(space, 1201, 0.005)
-    np.testing.assert_allclose(final(simulator), np.cosh((x_of(simulator) - 16) / np.sqrt(2)) ** -2, atol=2e-3)
+    np.testing.assert_allclose(
+        final(simulator), np.cosh((x_of(simulator) - 16) / np.sqrt(2)) ** -2, atol=2e-3
+    )
 
 
 def test_the_midpoint_rule_is_second_order_with_a_nonlinear_term():
-    steps, reference = [0.02, 0.01, 0.005], final(kdv_soliton("skfem", 201, 0.0005))
-    errors = [np.abs(final(kdv_soliton("skfem", 201, step)) - reference).max() for step in steps]
+    steps, reference = [0.004, 0.002, 0.001], final(kdv_soliton("skfem", 101, 0.0002))
+    errors = [np.abs(final(kdv_soliton("skfem", 101, step)) - reference).max() for step in steps]
     assert slope(steps, errors) == pytest.approx(2, abs=0.1)
 
 
@@ -126,10 +156,15 @@ def test_cantilever_swings_at_its_natural_frequencies(space, bracket):
     root = brentq(lambda b: np.cos(b) * np.cosh(b) + 1, *bracket)
     ratio, k = (np.cosh(root) + np.cos(root)) / (np.sinh(root) + np.sin(root)), root / 2
     frequency = k**2 * np.sqrt(3 / 0.5)
-    beam, duration = iv.Beam(stiffness=3, density=0.5, clamped="xmin", free="xmax"), 4 * np.pi / frequency
+    beam, duration = (
+        iv.Beam(stiffness=3, density=0.5, clamped="xmin", free="xmax"),
+        4 * np.pi / frequency,
+    )
     simulator = simulator_of(
         *(box(size=[2.0], points=201), beam, duration, duration / 800, settings_for(space)),
-        start=Start(value=f"cosh({k} * x) - cos({k} * x) - {ratio} * (sinh({k} * x) - sin({k} * x))"),
+        start=Start(
+            value=f"cosh({k} * x) - cos({k} * x) - {ratio} * (sinh({k} * x) - sin({k} * x))"
+        ),
     )
     tip = film(simulator, every=10)[:, 0, -1, 0]
     np.testing.assert_allclose(tip / tip[0], np.cos(np.linspace(0, 4 * np.pi, 81)), atol=0.01)
@@ -139,11 +174,19 @@ def test_cantilever_swings_at_its_natural_frequencies(space, bracket):
 def test_taylor_green_vortex_decays_while_it_drifts(engine):
     """The drift makes the advection matter: without it, pressure alone would balance that term."""
     simulator = simulator_of(
-        *(box(size=[2 * np.pi] * 2, points=21), iv.NavierStokes(viscosity=0.1), 1.0, 0.02, settings_for(engine)),
+        *(
+            box(size=[2 * np.pi] * 2, points=21),
+            iv.NavierStokes(viscosity=0.1),
+            1.0,
+            0.02,
+            settings_for(engine),
+        ),
         boundaries=[Periodic(axes=["x", "y"])],
         start=Start(value={"u": "1 + sin(x) * cos(y)", "v": "-cos(x) * sin(y)"}),
     )
     (u, v, p), (x, y) = film(simulator)[-1, :, :, 0], simulator.system.space.nodes.T
     np.testing.assert_allclose(u, 1 + np.exp(-0.2) * np.sin(x - 1) * np.cos(y), atol=5e-3)
     np.testing.assert_allclose(v, -np.exp(-0.2) * np.cos(x - 1) * np.sin(y), atol=5e-3)
-    np.testing.assert_allclose(p - p.mean(), np.exp(-0.4) * (np.cos(2 * x - 2) + np.cos(2 * y)) / 4, atol=0.03)
+    np.testing.assert_allclose(
+        p - p.mean(), np.exp(-0.4) * (np.cos(2 * x - 2) + np.cos(2 * y)) / 4, atol=0.03
+    )

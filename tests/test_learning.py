@@ -31,19 +31,26 @@ def stirred(trainer):
 
 
 def gradient_of(policy):
-    return parameters_to_vector(torch.zeros_like(part) if part.grad is None else part.grad for part in policy.parameters())
+    return parameters_to_vector(
+        torch.zeros_like(part) if part.grad is None else part.grad for part in policy.parameters()
+    )
 
 
 def small_plate(**changes):
     return heat2d.replace(mesh=iv.box(size=[0.25, 0.25], points=12), duration=0.06, **changes)
 
 
-BOUNDED = [iv.Actuator(center=0.3, width=0.1, min=0, max=8), iv.Actuator(center=0.7, width=0.1, max=5)]
+BOUNDED = [
+    iv.Actuator(center=0.3, width=0.1, min=0, max=8),
+    iv.Actuator(center=0.7, width=0.1, max=5),
+]
 NETWORKS = {
     "fnn": lambda: trainer_of(rod(sensors={"lattice": 7}), time_input=True, rollouts=37),
     "bounded": lambda: trainer_of(rod(actuators=BOUNDED)),
     "cnn": lambda: trainer_of(small_plate(), engine="skfem", time_input=True, rollouts=6),
-    "odd cnn": lambda: trainer_of(small_plate(sensors={"lattice": (19, 26)}), engine="skfem", rollouts=34),
+    "odd cnn": lambda: trainer_of(
+        small_plate(sensors={"lattice": (19, 26)}), engine="skfem", rollouts=34
+    ),
 }
 
 
@@ -63,16 +70,27 @@ def test_compiled_networks_equal_torch_in_value_and_gradient(case):
 
 def test_the_kl_gradient_is_that_of_the_path_likelihood():
     """On fixed paths, with the density of each step written out as a multivariate normal."""
-    problem = rod(boundaries=[], duration=0.1, sensors={"lattice": 17}, targets=[iv.Target(value=1.0)])
+    problem = rod(
+        boundaries=[], duration=0.1, sensors={"lattice": 17}, targets=[iv.Target(value=1.0)]
+    )
     trainer = stirred(trainer_of(problem, update="kl", rollouts=6, precision="float64"))
     simulator, system, dt, rho = trainer.simulator, trainer.simulator.system, 0.02, 10.0
     trainer.compute_gradient()
     gradient, paths = gradient_of(trainer.policy).double(), [np.zeros((17, 6))]
     controller = TorchPass(trainer.policy, simulator, 6, keep=False)
-    batch = roll_out(simulator, controller, seed_for(0, "train"), range(6), lambda _: paths.append(simulator.states()))
+    batch = roll_out(
+        simulator,
+        controller,
+        seed_for(0, "train"),
+        range(6),
+        lambda _: paths.append(simulator.states()),
+    )
     weights = softmax(-rho * (batch.objectives + batch.noise_products.sum(axis=0) / np.sqrt(rho)))
     mass, policy = system.space.mass.toarray(), copy.deepcopy(trainer.policy).double()
-    implicit, density = mass + dt * system.stiffness.toarray(), stats.multivariate_normal(cov=dt * mass / rho)
+    implicit, density = (
+        mass + dt * system.stiffness.toarray(),
+        stats.multivariate_normal(cov=dt * mass / rho),
+    )
 
     def loss(parameters):
         vector_to_parameters(parameters, policy.parameters())
@@ -141,7 +159,9 @@ def test_pointwise_products_equal_the_usual_ones_for_a_constant_policy():
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, 1e25])
-@pytest.mark.parametrize(("update", "policy"), [("tempered", "fnn"), ("kl", "fnn"), ("tempered", "rnn")])
+@pytest.mark.parametrize(
+    ("update", "policy"), [("tempered", "fnn"), ("kl", "fnn"), ("tempered", "rnn")]
+)
 def test_one_rollout_that_blows_up_does_not_poison_the_update(poison, update, policy, monkeypatch):
     trainer = trainer_of(rod(), update=update, policy=policy, rollouts=400)
     clean_objective, clean = trainer.compute_gradient(), gradient_of(trainer.policy)
@@ -234,8 +254,18 @@ def test_units_and_position_do_not_matter():
         problem = rod(
             mesh=iv.Mesh(unit * mesh.points + shift, mesh.cells),
             equation=iv.Heat(diffusivity=0.05 * unit**2),
-            actuators=[iv.Actuator(center=unit * np.array(at) + shift, width=0.1 * unit) for at in ([0.3, 0.3], [0.5, 0.3])],
-            targets=[iv.Target(center=unit * np.array([0.4, 0.3]) + shift, radius=0.1 * unit, value=1, weight=1e4)],
+            actuators=[
+                iv.Actuator(center=unit * np.array(at) + shift, width=0.1 * unit)
+                for at in ([0.3, 0.3], [0.5, 0.3])
+            ],
+            targets=[
+                iv.Target(
+                    center=unit * np.array([0.4, 0.3]) + shift,
+                    radius=0.1 * unit,
+                    value=1,
+                    weight=1e4,
+                )
+            ],
             noise=iv.Noise(rho=100 / unit**2),
         )
         return iv.train(problem, iterations=100, **QUICK).summary

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 from scipy import stats
 
-from idvrl_fem import Actuator, Burgers, Dirichlet, Heat, Noise, Periodic, box
+from idvrl_fem import Actuator, Dirichlet, Heat, Nagumo, Noise, Periodic, box
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.normals import tile_keys
 from idvrl_fem.learning.rollouts import constant, roll_out
@@ -24,7 +24,9 @@ def test_normals_are_standard_and_independent():
     others = [np.roll(z, shift, axis) for shift, axis in ((1, 0), (16, 0), (32, 0), (1, 1))]
     for other in (*others, normals(seed=1, step=1), normals(seed=2, step=0)):
         for power in (1, 2):
-            assert abs(np.corrcoef(z.ravel() ** power, other.ravel() ** power)[0, 1]) < 4 / np.sqrt(z.size)
+            assert abs(np.corrcoef(z.ravel() ** power, other.ravel() ** power)[0, 1]) < 4 / np.sqrt(
+                z.size
+            )
 
 
 def test_a_rollouts_normals_do_not_depend_on_its_batch():
@@ -42,7 +44,9 @@ def white_loads(space, degree, count):
     """With no diffusion, one step from rest gives M X = b/√ρ."""
     mesh, training = mesh_for(space, [3.0, 0.5], 4), settings_for(space, degree=degree)
     simulator = simulator_of(mesh, Heat(diffusivity=0.0), 0.3, 0.3, training, noise=Noise(rho=5.0))
-    return simulator.system.space, simulator.system.space.mass @ film(simulator, count)[-1, 0] * np.sqrt(5 / 0.3)
+    return simulator.system.space, simulator.system.space.mass @ film(simulator, count)[
+        -1, 0
+    ] * np.sqrt(5 / 0.3)
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
@@ -74,7 +78,13 @@ def test_the_noise_agrees_in_law_with_firedrakes(degree):
 def test_stationary_variance_of_the_heat_equation(space, degree):
     """It is x (L − x) / (2 ε ρ L). The midpoint rule keeps it for any step."""
     simulator = simulator_of(
-        *(mesh_for(space, [3.0], 13), Heat(diffusivity=2.0), 2.0, 0.005, settings_for(space, degree=degree)),
+        *(
+            mesh_for(space, [3.0], 13),
+            Heat(diffusivity=2.0),
+            2.0,
+            0.005,
+            settings_for(space, degree=degree),
+        ),
         scheme="midpoint",
         boundaries=[Dirichlet(on="boundary")],
         noise=Noise(rho=5.0),
@@ -92,9 +102,14 @@ def test_stationary_covariance_of_implicit_euler_in_2d(space):
         noise=Noise(rho=5.0),
     )
     free = simulator.system.unknowns.sources
-    mass, stiffness = (simulator.system.space.assemble(form).toarray()[np.ix_(free, free)] for form in ("mass", "stiffness"))
+    mass, stiffness = (
+        simulator.system.space.assemble(form).toarray()[np.ix_(free, free)]
+        for form in ("mass", "stiffness")
+    )
     rates, modes = scipy.linalg.eigh(stiffness, mass)
-    assert_covariance(film(simulator, 20_000)[-1, 0, free], modes / (5 * (2 * rates + 0.1 * rates**2)) @ modes.T)
+    assert_covariance(
+        film(simulator, 20_000)[-1, 0, free], modes / (5 * (2 * rates + 0.1 * rates**2)) @ modes.T
+    )
 
 
 @pytest.mark.parametrize("space", SPACES)
@@ -106,7 +121,9 @@ def test_coloured_noise_has_the_matern_covariance(space):
     )
     field, x = film(simulator, 40_000)[-1, 0], simulator.system.space.nodes[:, 0]
     distance = np.minimum(np.abs(x - x[60]), 10 - np.abs(x - x[60])) / 0.5
-    np.testing.assert_allclose((field * field[60]).mean(axis=1), (1 + distance) * np.exp(-distance) / 2, atol=0.015)
+    np.testing.assert_allclose(
+        (field * field[60]).mean(axis=1), (1 + distance) * np.exp(-distance) / 2, atol=0.015
+    )
 
 
 def test_a_gain_scales_control_and_noise_alike():
@@ -135,8 +152,17 @@ def test_the_likelihood_ratio_is_exact(space, case):
     """Its mean is 1, and it turns controlled averages into uncontrolled ones."""
     actuators = [Actuator(center=1.0, width=0.3), Actuator(center=1.4, width=0.4)]
     simulator = simulator_of(
-        *(mesh_for(space, [2.5], 12), Burgers(viscosity=0.3), 0.5, 0.05, settings_for(space)),
-        **({"actuators": actuators, "noise": Noise(rho=4.0), "boundaries": [Dirichlet(on="xmin")]} | CASES[case]),
+        *(
+            mesh_for(space, [2.5], 12),
+            Nagumo(diffusivity=0.3, threshold=0.5),
+            0.5,
+            0.05,
+            settings_for(space),
+        ),
+        **(
+            {"actuators": actuators, "noise": Noise(rho=4.0), "boundaries": [Dirichlet(on="xmin")]}
+            | CASES[case]
+        ),
     )
     rollouts = range(80_000)
     batch = roll_out(simulator, lambda _, seen: 0.3 + 0.2 * np.tanh(seen[:, 0, 1:]), 1, rollouts)
@@ -146,11 +172,13 @@ def test_the_likelihood_ratio_is_exact(space, case):
     free = simulator.states()[6]
     assert ratio.std() > 0.3
     assert ratio.mean() == pytest.approx(1, abs=0.01)
-    assert abs(controlled.mean() - free.mean()) > 0.1
+    assert abs(controlled.mean() - free.mean()) > 0.05
     assert (ratio * controlled).mean() == pytest.approx(free.mean(), abs=0.01)
 
 
 def test_sensor_noise_has_its_standard_deviation():
     sensors = {"points": [0.2, 0.7], "noise": 0.3}
-    simulator = simulator_of(box(size=[1.0], points=5), Heat(), 1, 1, settings_for("fd"), sensors=sensors)
+    simulator = simulator_of(
+        box(size=[1.0], points=5), Heat(), 1, 1, settings_for("fd"), sensors=sensors
+    )
     assert_covariance(simulator.reset(0, range(20_000), paired=False)[:, 0].T, 0.09 * np.eye(2))

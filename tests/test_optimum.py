@@ -11,10 +11,14 @@ from problems.heat1d import problem as heat1d
 from tests.helpers import rod
 
 
-@pytest.mark.parametrize(("name", "reference"), [("heat1d", 611.06), ("heat1d_boundary", 11.943), ("heat2d", 7123.0)])
+@pytest.mark.parametrize(
+    ("name", "reference"), [("heat1d", 611.06), ("heat1d_boundary", 11.943), ("heat2d", 7123.0)]
+)
 def test_reference_optima_on_the_papers_grids(name, reference):
     problem = importlib.import_module(f"problems.{name}").problem
-    assert iv.optimal_controller(problem, backend="fd").objective == pytest.approx(reference, rel=1e-4)
+    assert iv.optimal_controller(problem, backend="fd").objective == pytest.approx(
+        reference, rel=1e-4
+    )
 
 
 def test_the_low_rank_recursion_equals_the_textbook_one():
@@ -25,7 +29,10 @@ def test_the_low_rank_recursion_equals_the_textbook_one():
     )
     system, dt = System(problem), problem.time_step
     size, free = system.unknowns.count, system.unknowns.sources
-    mass, solve = system.space.mass.toarray(), np.linalg.inv((system.rate + dt * system.stiffness).toarray())
+    mass, solve = (
+        system.space.mass.toarray(),
+        np.linalg.inv((system.rate + dt * system.stiffness).toarray()),
+    )
     # The state gets a last entry that is always 1.
     a = np.block([[solve @ system.rate, dt * solve @ system.load[:, None]], [np.zeros(size), 1]])
     b = np.vstack([dt * solve @ (mass @ system.profiles.T)[free], np.zeros(2)])
@@ -43,7 +50,9 @@ def test_the_low_rank_recursion_equals_the_textbook_one():
 
 
 CASES = {
-    "boundary": lambda: rod(boundaries=[], actuators=[iv.Actuator(boundary="xmin")], noise={"boundary_gain": 2.0}),
+    "boundary": lambda: rod(
+        boundaries=[], actuators=[iv.Actuator(boundary="xmin")], noise={"boundary_gain": 2.0}
+    ),
     "coloured": lambda: rod(noise=iv.Noise(rho=0.1, correlation_length=0.1, gain="1 + x")),
     "beam": lambda: importlib.import_module("problems.beam1d").problem,
 }

@@ -40,7 +40,9 @@ def test_the_engines_agree(name, degree):
 
 
 @pytest.mark.firedrake
-@pytest.mark.parametrize(("name", "degree"), [("interval", 1), ("plate", 2), ("solid", 1), ("surface", 1)])
+@pytest.mark.parametrize(
+    ("name", "degree"), [("interval", 1), ("plate", 2), ("solid", 1), ("surface", 1)]
+)
 def test_boundary_mass_equals_firedrakes(name, degree):
     from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
@@ -80,11 +82,15 @@ def test_probes_are_exact_for_quadratics_and_zero_outside(engine):
     points = np.random.default_rng(0).uniform(0, 1, (200, 2))
     probe, inside = space.probe(points)
     np.testing.assert_array_equal(inside, points.min(axis=1) < 0.65)
-    np.testing.assert_allclose(probe @ space.nodes.prod(axis=1), points.prod(axis=1) * inside, atol=1e-8)
+    np.testing.assert_allclose(
+        probe @ space.nodes.prod(axis=1), points.prod(axis=1) * inside, atol=1e-8
+    )
 
 
 def target_mass(mesh, **shape):
-    simulator = simulator_of(mesh, Heat(), 1, 1, settings_for("skfem"), targets=[Target(value=0, **shape)])
+    simulator = simulator_of(
+        mesh, Heat(), 1, 1, settings_for("skfem"), targets=[Target(value=0, **shape)]
+    )
     return simulator.system.cost.targets[0]
 
 
@@ -100,6 +106,10 @@ def test_a_box_that_cuts_cells_is_integrated_exactly(dimension, seed):
 
 def test_curved_shapes_are_integrated_closely_on_a_coarse_mesh():
     plate, cube = box(size=[1.0, 1.0], points=6), box(size=[1.0] * 3, points=4)
-    assert target_mass(plate, center=(0.5, 0.45), radius=0.05).mass.sum() == pytest.approx(np.pi * 0.05**2, rel=0.01)
-    assert target_mass(cube, center=[0.5] * 3, radius=0.2).mass.sum() == pytest.approx(4 / 3 * np.pi * 0.008, rel=0.01)
+    assert target_mass(plate, center=(0.5, 0.45), radius=0.05).mass.sum() == pytest.approx(
+        np.pi * 0.05**2, rel=0.01
+    )
+    assert target_mass(cube, center=[0.5] * 3, radius=0.2).mass.sum() == pytest.approx(
+        4 / 3 * np.pi * 0.008, rel=0.01
+    )
     assert target_mass(plate, where="y < x^2").mass.sum() == pytest.approx(1 / 3, rel=0.005)

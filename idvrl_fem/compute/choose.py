@@ -15,7 +15,7 @@ from idvrl_fem.errors import InputError
 
 # By dimension, the unknowns up to which an LU factor is the faster way and stays below 1 GB.
 _LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
-_SINGLE_PRECISION_ERROR = 1e-4
+_SINGLE_PRECISION_ERROR = 2e-5
 
 
 def is_symmetric(matrix: Sparse) -> bool:

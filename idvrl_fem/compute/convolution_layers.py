@@ -95,7 +95,15 @@ def convolve_backward(
 
 @compiled
 def cnn_forward(
-    taps: Any, winners: Any, readings: Any, mean: Any, scale: Any, weights: Any, biases: Any, tapes: Any, step: int
+    taps: Any,
+    winners: Any,
+    readings: Any,
+    mean: Any,
+    scale: Any,
+    weights: Any,
+    biases: Any,
+    tapes: Any,
+    step: int,
 ) -> None:
     slot = step % len(tapes[0])
     standardize(readings, mean, scale, tapes[0][slot])
@@ -107,7 +115,16 @@ def cnn_forward(
 
 @compiled
 def cnn_backward(
-    taps: Any, winners: Any, weights: Any, tapes: Any, top: Any, room: Any, by_weight: Any, by_bias: Any, begin: int, end: int
+    taps: Any,
+    winners: Any,
+    weights: Any,
+    tapes: Any,
+    top: Any,
+    room: Any,
+    by_weight: Any,
+    by_bias: Any,
+    begin: int,
+    end: int,
 ) -> None:
     """As `fnn_backward`. The filters' slopes keep their lanes, and their biases' their pixels."""
     transposed, nothing = weights[2].T.copy(), room[0][0, :0]
@@ -119,5 +136,7 @@ def cnn_backward(
         room[0][0] = 0
         for k in (1, 0):
             slopes, passed = room[k][0], room[0][0] if k else nothing
-            convolve_backward(taps[k], weights[k], tapes[k][step], winners[k][step], slopes, by_weight[k], passed)
+            convolve_backward(
+                taps[k], weights[k], tapes[k][step], winners[k][step], slopes, by_weight[k], passed
+            )
             sum_rows(room[k][:1], by_bias[k][now])

@@ -61,7 +61,12 @@ def dense(weights: Any, biases: Any, x: Any, floor: float, out: Any) -> None:
     for column in range(0, out.shape[1], LANES):
         inputs = found[: _live_rows(x, len(found), column, found)]
         for r in range(0, len(weights), 4):
-            starts = filled(biases[r]), filled(biases[r + 1]), filled(biases[r + 2]), filled(biases[r + 3])
+            starts = (
+                filled(biases[r]),
+                filled(biases[r + 1]),
+                filled(biases[r + 2]),
+                filled(biases[r + 3]),
+            )
             a, b, c, d = _four_rows(weights, (r, r + 1, r + 2, r + 3), starts, x, column, inputs)
             store(out, r, column, where_greater(least, a, least, a))
             store(out, r + 1, column, where_greater(least, b, least, b))
@@ -154,7 +159,14 @@ def fnn_forward(
 
 @compiled
 def fnn_backward(
-    weights: Any, tapes: Any, top: Any, room: Any, by_weight: Any, by_bias: Any, begin: int, end: int
+    weights: Any,
+    tapes: Any,
+    top: Any,
+    room: Any,
+    by_weight: Any,
+    by_bias: Any,
+    begin: int,
+    end: int,
 ) -> None:
     """From the slopes `top` by the outputs. `room` holds those of the hidden layers for a few steps."""
     transposed = weights[1].T.copy(), weights[2].T.copy()

@@ -80,8 +80,13 @@ def calibrate(simulator: Simulator, policy: Policy, seed: int) -> Calibration:
             "the rollouts blow up even with no control. Shorten the time step, or lessen the noise"
         )
     amplitude = _amplitude(prober, idle)
-    best = _best_constant(prober, idle, amplitude)
-    mean, spread = _observed_statistics(prober, best)
+    best, left = _best_constant(prober, idle, amplitude)
+    # The spread must cover where the policy has yet to take the state. Under weak noise alone it
+    # would be tiny, and small weights would already make the loop unstable.
+    signs = np.tile([[1], [-1]], (_PROBES // 2, 1))
+    mean, spread = _observed_statistics(
+        prober, best + signs * prober.directions() * amplitude * math.sqrt(left) / 2
+    )
     # Adam moves every weight alike, so many inputs would move a unit far. Filters see few.
     crowding = 1.0 if isinstance(policy.network, Cnn) else min(1.0, math.sqrt(64 / mean.size))
 
@@ -125,8 +130,8 @@ def _amplitude(prober: _Prober, idle: Floats) -> float:
     return amplitude
 
 
-def _best_constant(prober: _Prober, idle: Floats, amplitude: float) -> Floats:
-    """A few steps of conjugate-gradient descent among steady controls."""
+def _best_constant(prober: _Prober, idle: Floats, amplitude: float) -> tuple[Floats, float]:
+    """A few steps of conjugate gradients among steady controls, and the share of the cost left."""
     best, current = np.zeros(prober.size), idle
     direction, previous = np.zeros(prober.size), math.inf
     lengths = np.repeat(amplitude * np.geomspace(0.02, 4, _PROBES // 2), 2)[:, None]
@@ -144,7 +149,7 @@ def _best_constant(prober: _Prober, idle: Floats, amplitude: float) -> Floats:
         if not tried.mean() < current.mean() - 0.05 * abs(current.mean()):
             break
         best, current = trial, tried
-    return best
+    return best, float(np.clip(np.median(current) / (np.median(idle) or 1.0), 0, 1))
 
 
 def _observed_statistics(prober: _Prober, steady: Floats) -> tuple[Floats, Floats]:

@@ -66,7 +66,10 @@ class CompiledPass:
             second, features = _taps(bordered, network.second)
             hidden = [image.size, features.size]
             layout = (first, second), tuple(self._tape(steps, rows) for rows in hidden)
-            self._forward, self._backward = partial(cnn_forward, *layout), partial(cnn_backward, *layout)
+            self._forward, self._backward = (
+                partial(cnn_forward, *layout),
+                partial(cnn_backward, *layout),
+            )
         else:
             hidden = [network.first.out_features, network.second.out_features]
         self._rows = [*hidden, len(policy.offset)]
@@ -75,7 +78,9 @@ class CompiledPass:
         if keep:
             at_once = 1 if self._is_cnn else math.ceil(_COLUMNS_AT_ONCE / self._width)
             self._top = self._tape(steps, self._rows[2])
-            self._rooms = [tuple(self._tape(at_once, rows) for rows in hidden) for _ in range(_PARTS)]
+            self._rooms = [
+                tuple(self._tape(at_once, rows) for rows in hidden) for _ in range(_PARTS)
+            ]
 
     def _tape(self, steps: int, rows: int) -> Floats:
         rows += 4 - rows % 4
@@ -91,9 +96,15 @@ class CompiledPass:
         if policy.time_input:
             timed = 2 if self._is_cnn else 0
             biases[timed] = biases[timed] + network.clock(self._clock)
-        weights[2], biases[2] = policy.mixing.T @ weights[2], policy.offset + biases[2] @ policy.mixing
+        weights[2], biases[2] = (
+            policy.mixing.T @ weights[2],
+            policy.offset + biases[2] @ policy.mixing,
+        )
         self._tensors = weights, biases
-        self._weights = (*(part.detach().numpy() for part in weights[:2]), _filled_up(weights[2], 0))
+        self._weights = (
+            *(part.detach().numpy() for part in weights[:2]),
+            _filled_up(weights[2], 0),
+        )
         self._arrays = (
             *(policy.mean.numpy().ravel(), policy.scale.numpy().ravel(), self._weights),
             *(tuple(_filled_up(part, 1) for part in biases), self._tapes),
@@ -122,7 +133,10 @@ class CompiledPass:
             (part.numel(), LANES) if lanes else (part.shape[0] + 1, part.shape[1] + 1)
             for part, lanes in zip(weights, in_lanes, strict=True)
         ]
-        by_weight = [self._host.zeros(_PARTS * rows, size).reshape(_PARTS, rows, size) for rows, size in shapes]
+        by_weight = [
+            self._host.zeros(_PARTS * rows, size).reshape(_PARTS, rows, size)
+            for rows, size in shapes
+        ]
         by_bias = tuple(np.empty((steps, rows), np.float32) for rows in self._rows)
 
         def run_parts(first: int, last: int) -> None:
@@ -133,10 +147,13 @@ class CompiledPass:
 
         self._host.share(run_parts, _PARTS, 1)
         gradients = [
-            parts.sum(axis=0).sum(axis=1).reshape(weight.shape) if lanes else parts.sum(axis=0)[:-1, :-1]
+            parts.sum(axis=0).sum(axis=1).reshape(weight.shape)
+            if lanes
+            else parts.sum(axis=0)[:-1, :-1]
             for parts, weight, lanes in zip(by_weight, weights, in_lanes, strict=True)
         ]
         gradients += [
-            part.reshape(*bias.shape, -1).sum(axis=2) for part, bias in zip(by_bias, biases, strict=True)
+            part.reshape(*bias.shape, -1).sum(axis=2)
+            for part, bias in zip(by_bias, biases, strict=True)
         ]
         torch.autograd.backward([*weights, *biases], [torch.from_numpy(part) for part in gradients])

@@ -16,7 +16,7 @@ def clock_features(fraction: Tensor) -> Tensor:
     """Slow waves in t/T, and a ramp for the end, where the best control changes fastest."""
     fraction = fraction.clamp(0, 1)[..., None]
     waves = torch.cos(math.pi * fraction * torch.arange(1, CLOCK_SIZE, device=fraction.device))
-    return torch.cat([waves, torch.exp(-10 * (1 - fraction))], dim=-1)
+    return 3 * torch.cat([waves, torch.exp(-10 * (1 - fraction))], dim=-1)
 
 
 def _output_layer(inputs: int, outputs: int) -> nn.Linear:
@@ -27,19 +27,16 @@ def _output_layer(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
-def _clock_layer(outputs: int) -> nn.Linear:
-    layer = nn.Linear(CLOCK_SIZE, outputs, bias=False)
-    nn.init.zeros_(layer.weight)
-    return layer
-
-
 class Fnn(nn.Module):
     """The paper's network for 1D: two hidden layers of 64 rectified units."""
 
     def __init__(self, shape: tuple[int, ...], outputs: int) -> None:
         super().__init__()
         self.first, self.second = nn.Linear(math.prod(shape), _WIDTH), nn.Linear(_WIDTH, _WIDTH)
-        self.clock, self.last = _clock_layer(_WIDTH), _output_layer(_WIDTH, outputs)
+        self.clock, self.last = (
+            nn.Linear(CLOCK_SIZE, _WIDTH, bias=False),
+            _output_layer(_WIDTH, outputs),
+        )
 
     def forward(self, observation: Tensor, clock: Tensor | None = None) -> Tensor:
         return self.rest(self.stem(observation), clock)
@@ -65,7 +62,11 @@ class Cnn(nn.Module):
             raise InputError("the CNN needs a 2D lattice of at least 10 × 10. Use --policy fnn")
         self.first, self.second = nn.Conv2d(shape[0], 5, 4, stride=2), nn.Conv2d(5, 16, 2)
         features = 16 * math.prod((side - 2) // 8 for side in shape[1:])
-        self.clock, self.last = _clock_layer(outputs), _output_layer(features, outputs)
+        self.clock, self.last = (
+            nn.Linear(CLOCK_SIZE, outputs, bias=False),
+            _output_layer(features, outputs),
+        )
+        nn.init.zeros_(self.clock.weight)
 
     def forward(self, observation: Tensor, clock: Tensor | None = None) -> Tensor:
         return self.rest(self.stem(observation), clock)
@@ -86,7 +87,10 @@ class Rnn(nn.Module):
 
     def __init__(self, shape: tuple[int, ...], outputs: int) -> None:
         super().__init__()
-        self.first, self.clock = nn.Linear(math.prod(shape), _WIDTH // 2), _clock_layer(_WIDTH // 2)
+        self.first, self.clock = (
+            nn.Linear(math.prod(shape), _WIDTH // 2),
+            nn.Linear(CLOCK_SIZE, _WIDTH // 2, bias=False),
+        )
         self.cell, self.last = nn.GRU(_WIDTH // 2, _WIDTH // 2), _output_layer(_WIDTH, outputs)
 
     def forward(

@@ -72,7 +72,9 @@ def roll_out(
             if after_step is not None:
                 after_step(step)
         controls = to_numpy(controls)
-        loads = (simulator.time_step * np.asarray(simulator.gram) @ controls.swapaxes(1, 2)).swapaxes(1, 2)
+        loads = (
+            simulator.time_step * np.asarray(simulator.gram) @ controls.swapaxes(1, 2)
+        ).swapaxes(1, 2)
         return Rollouts(controls, to_numpy(noise), to_numpy(costs), _dots(loads, controls))
 
 

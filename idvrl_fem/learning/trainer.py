@@ -1,6 +1,7 @@
 """The IDVRL iteration: roll out, weigh the rollouts, and take one Adam step."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -22,8 +23,9 @@ from idvrl_fem.model.settings import Training
 
 _LEARNING_RATES = {"fnn": 5e-3, "cnn": 5e-3, "rnn": 5e-3, "custom": 3e-3}
 _WARM_UP = 10
-# So many iterations in a row, at so many times the objective of doing nothing, are divergence.
-_PATIENCE, _TOO_HIGH = 25, 5.0
+# So many times the objective of doing nothing is divergence.
+_TOO_HIGH = 10.0
+_MOST_SETBACKS = 6
 
 
 def make_policy(simulator: Simulator, settings: Training, network: nn.Module | None) -> Policy:
@@ -78,6 +80,7 @@ class Trainer:
         else:
             self._pass = make_pass(policy, simulator, len(self._share), keep=True)
         self.history: list[float] = []
+        self._setbacks = 0
         if checkpoint is None:
             self.calibration = calibrate(simulator, policy, settings.seed)
             self._last_good = self._weights()
@@ -91,7 +94,11 @@ class Trainer:
         threads = torch.get_num_threads()
         torch.set_num_threads(1 if isinstance(self._pass, CompiledPass) else threads)
         try:
-            return self._step()
+            while True:
+                try:
+                    return self._step()
+                except DivergenceError as cause:
+                    self._set_back(cause)
         finally:
             torch.set_num_threads(threads)
 
@@ -104,9 +111,8 @@ class Trainer:
         size = float(gradient.norm())
         self._check(objective, size)
         # Only the direction counts, so that one wild batch cannot swamp Adam's running moments.
-        pieces = (gradient / (size or 1.0)).split([part.numel() for part in self._parameters])
-        for part, piece in zip(self._parameters, pieces, strict=True):
-            part.grad = piece.reshape(part.shape).to(part.dtype)
+        for part, piece in self._pieces(gradient / (size or 1.0)):
+            part.grad = piece
         self._optimizer.param_groups[0]["lr"] = self._learning_rate()
         self._optimizer.step()
         self.history.append(objective)
@@ -127,7 +133,7 @@ class Trainer:
         costs, objectives = gathered[:-1], gathered[-1]
         sound = sound_rollouts(objectives)
         if sound.sum() < len(sound) / 2:
-            raise self._diverged(f"{(~sound).sum()} of {len(sound)} rollouts blew up")
+            raise DivergenceError(f"{(~sound).sum()} of {len(sound)} rollouts blew up")
 
         weights = np.zeros((2, *costs.shape))
         columns = slice(None) if sound.all() else sound
@@ -160,33 +166,43 @@ class Trainer:
     def _learning_rate(self) -> float:
         peak = self.settings.learning_rate or _LEARNING_RATES[kind_of(self.policy.network)]
         warming = min(1, (len(self.history) + 1) / _WARM_UP)
-        return peak * warming * (1 + math.cos(math.pi * self._progress)) / 2
+        return peak * warming * 0.5**self._setbacks * (1 + math.cos(math.pi * self._progress)) / 2
 
     def _weights(self) -> Tensor:
         return parameters_to_vector(self._parameters).detach()
 
+    def _pieces(self, vector: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        pieces = vector.split([part.numel() for part in self._parameters])
+        for part, piece in zip(self._parameters, pieces, strict=True):
+            yield part, piece.reshape(part.shape).to(part.dtype)
+
     def _check(self, objective: float, gradient_size: float) -> None:
         if not math.isfinite(gradient_size):
-            raise self._diverged("the gradient is not finite")
-        recent = [*self.history[1 - _PATIENCE :], objective]
-        reference = max(abs(self.calibration.idle_objective), abs((self.history or recent)[0]))
-        if len(recent) == _PATIENCE and min(recent) > _TOO_HIGH * reference:
-            raise self._diverged(
-                f"the objective rose to {objective:.4g}, from {reference:.4g} with no control"
+            raise DivergenceError("the gradient is not finite")
+        idle = self.calibration.idle_objective
+        if objective > _TOO_HIGH * max(
+            abs(idle), abs(self.history[0] if self.history else objective)
+        ):
+            raise DivergenceError(
+                f"the objective rose to {objective:.4g}, from {idle:.4g} with no control"
             )
         self._lowest = min(self._lowest, objective)
         if objective <= self._lowest + 0.2 * abs(self._lowest):
             self._last_good = self._weights()
 
-    def _diverged(self, cause: str) -> DivergenceError:
-        pieces = self._last_good.split([part.numel() for part in self._parameters])
+    def _set_back(self, cause: DivergenceError) -> None:
+        """Return to the last good policy. `tempered` may try again, at half the learning rate."""
         with torch.no_grad():
-            for part, piece in zip(self._parameters, pieces, strict=True):
-                part.copy_(piece.reshape(part.shape))
+            for part, piece in self._pieces(self._last_good):
+                part.copy_(piece)
+        if self.settings.update == "tempered" and self._setbacks < _MOST_SETBACKS:
+            self._setbacks += 1
+            self._optimizer.state.clear()
+            return
         mend = "Lower the learning rate or the time step"
         if self.settings.update == "paper":
             mend = "The paper's printed loss rewards ever larger controls: use --update tempered"
-        return DivergenceError(
+        raise DivergenceError(
             f"training diverged at iteration {len(self.history) + 1}: {cause}. {mend}"
         )
 
@@ -198,6 +214,7 @@ class Trainer:
         return tensors | {
             "history": torch.tensor(self.history, dtype=torch.float64),
             "last_good": self._last_good,
+            "setbacks": torch.tensor(self._setbacks),
             "window": torch.tensor(self.calibration.window),
             "idle_objective": torch.tensor(self.calibration.idle_objective, dtype=torch.float64),
         }
@@ -214,6 +231,6 @@ class Trainer:
                 moments.setdefault(int(index), {})[key] = value
         self.policy.load_saved(weights)
         self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": moments})
-        self.history = tensors["history"].tolist()
+        self.history, self._setbacks = tensors["history"].tolist(), int(tensors["setbacks"])
         self._last_good = tensors["last_good"].to(self.policy.mean.device)
         self.calibration = Calibration(int(tensors["window"]), float(tensors["idle_objective"]))

@@ -25,7 +25,7 @@ def box(*, size: Sequence[float], points: int | Sequence[int]) -> Mesh:
     Its sides are called `xmin`, `xmax`, `ymin` and so on. Finite differences need such a mesh.
     """
     dimension = len(size)
-    shape = (points,) * dimension if isinstance(points, int) else tuple(points)
+    shape = tuple(np.repeat(points, 1 if np.ndim(points) else dimension).tolist())
     if not 1 <= dimension <= 3 or not all(0 < length < math.inf for length in size):
         raise InputError(f"a box needs one to three positive lengths, not {list(size)}")
     if len(shape) != dimension or min(shape) < 2:

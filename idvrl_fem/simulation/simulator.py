@@ -40,7 +40,7 @@ class FieldSimulator:
         )
         self.backend = backend = make_backend(
             problem.training.precision,
-            lambda: system.solver.single_precision_suffices(system.rate, system.evolving),
+            system.single_precision_suffices,
             device,
             threads,
         )

@@ -77,6 +77,10 @@ class System:
         """x' = x + extrapolation · (y − x), as a column."""
         return np.where(self.evolving, 1 / self.theta, 1.0)[:, None]
 
+    def single_precision_suffices(self) -> bool:
+        """Never with the midpoint rule, which lets round-off pile up undamped."""
+        return self.theta == 1 and self.solver.single_precision_suffices(self.rate, self.evolving)
+
     def nodal_values(self, states: Floats) -> Floats:
         """From columns of unknowns to an array shaped (fields, nodes, columns)."""
         values = self.unknowns.extension @ states + self.unknowns.fixed[:, None]

@@ -90,7 +90,15 @@ class View:
         grid["value"] = scene.values[0, -1].copy()
         drawn, cut, in_space = grid, None, scene.points.shape[1] == 3
         if not scene.label:
-            plotter.add_mesh(grid, color="#eef1f5", show_edges=True, edge_color="#a8b0bc", lighting=in_space, ambient=0.4, diffuse=0.6)
+            plotter.add_mesh(
+                grid,
+                color="#eef1f5",
+                show_edges=True,
+                edge_color="#a8b0bc",
+                lighting=in_space,
+                ambient=0.4,
+                diffuse=0.6,
+            )
         else:
             if cut := self._cut_through(grid):
                 plotter.add_mesh(grid, color="grey", opacity=0.12)

@@ -1,0 +1,77 @@
+"""Every other problem with its default settings: the tables of docs/gallery.md, and its figures."""
+
+import shutil
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import idvrl_fem as iv
+from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
+from idvrl_fem.results.report import number
+
+EQUATIONS = (
+    "allen_cahn2d",
+    "kuramoto_sivashinsky1d",
+    "kdv1d",
+    "schrodinger1d",
+    "beam1d",
+    "navier_stokes2d",
+)
+EXAMPLES = ("heated_bracket", "two_materials", "dome")
+MESHES = (
+    "l_shape",
+    "plate_with_holes",
+    "disc",
+    "two_materials",
+    "cylinder_channel",
+    "bracket",
+    "dome",
+)
+HEADER = ["no control", "objective", "ratio", "exact optimum", "whole run (s)"]
+
+
+def row(label: str, problem: iv.Problem, picture: str | None, **options: Any) -> list[str]:
+    started = time.perf_counter()
+    run = iv.train(
+        problem, RUNS / f"{problem.name}-{label}", overwrite=True, verbose=False, **options
+    )
+    seconds, summary = time.perf_counter() - started, run.summary
+    if picture:
+        shutil.copy(run.path / "field.png", FIGURES / f"{picture}_field.png")
+    free, reached, best = (summary[key + "objective"] for key in ("uncontrolled_", "", "optimal_"))
+    return [
+        label,
+        number(free),
+        number(reached),
+        f"{reached / free:.3f}",
+        number(best) if best else "",
+        f"{seconds:.0f}",
+    ]
+
+
+def on_meshes() -> Iterator[list[str]]:
+    for name in MESHES:
+        try:
+            yield row(
+                name,
+                built_in("heat2d"),
+                "l_shape" if name == "l_shape" else None,
+                mesh=name,
+                iterations=300,
+            )
+        except iv.InputError as error:
+            yield [name, str(error)]
+
+
+if __name__ == "__main__":
+    print_machine()
+    FIGURES.mkdir(exist_ok=True)
+    print_table("heat2d on the shipped meshes", ["mesh", *HEADER], on_meshes())
+    print_table(
+        "Problem files",
+        ["example", *HEADER],
+        (row(name, iv.load_problem(name), name) for name in EXAMPLES),
+    )
+    print_table(
+        "Equations", ["problem", *HEADER], (row(name, built_in(name), name) for name in EQUATIONS)
+    )
