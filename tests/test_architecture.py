@@ -1,0 +1,44 @@
+import ast
+
+import idvrl_fem
+from tests.helpers import ROOT
+
+LAYERS = [
+    "mesh",
+    "model",
+    "spaces",
+    "compute",
+    "simulation",
+    "learning",
+    "results",
+    "workflows",
+    "cli",
+]
+
+
+def imports():
+    """Each package under idvrl_fem, with each module that it imports."""
+    for path in (ROOT / "idvrl_fem").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield layer, node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from ((layer, alias.name.split(".")) for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for layer, module in imports():
+        if module[0] == "idvrl_fem" and module[1:] and module[1] in LAYERS:
+            assert LAYERS.index(module[1]) <= LAYERS.index(layer), (layer, module)
+            assert layer != "learning" or module[1] not in ("mesh", "spaces", "simulation")
+        assert module[0] not in ("firedrake", "skfem") or layer == "spaces"
+        assert module[0] != "pickle"
+
+
+def test_the_public_api_is_the_documented_one():
+    manual = (ROOT / "docs/python-api.md").read_text("utf-8")
+    for name in set(idvrl_fem.__all__) - set(LAYERS) - {"errors"}:
+        assert f"`{name}" in manual
+        if name not in ("from_firedrake", "to_firedrake"):
+            assert getattr(idvrl_fem, name).__name__ == name
