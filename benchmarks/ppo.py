@@ -27,7 +27,7 @@ PPO_SETTINGS = {
 
 
 class Batched(VecEnv):
-    """Our vector environment behind Stable-Baselines3's interface, so that PPO steps as fast as we do."""
+    """Our vector environment in Stable-Baselines3's interface, so that PPO steps as fast as we."""
 
     def __init__(self, envs: Any) -> None:
         self._envs = envs

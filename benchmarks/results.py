@@ -67,14 +67,12 @@ def five_tasks(names: tuple[str, ...]) -> Rows:
                     reached,
                     ", ".join(number(summary["objective"]) for summary in summaries),
                 ]
-            seconds = first["iterations"] * first["seconds_per_iteration"]
             yield [
                 name,
                 backend,
                 number(first["uncontrolled_objective"]),
                 *outcome,
                 f"{stderr:.2%}",
-                f"{seconds:.0f}",
             ]
 
 
@@ -143,7 +141,7 @@ def variants() -> Rows:
 if __name__ == "__main__":
     print_machine()
     FIGURES.mkdir(exist_ok=True)
-    before, after = ["task", "backend", "no control"], ["standard error", "training (s)"]
+    before, after = ["task", "backend", "no control"], ["standard error"]
     print_table(
         "Linear tasks",
         [*before, "exact optimum", "excess, seeds 0 to 2", *after],

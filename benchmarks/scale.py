@@ -48,7 +48,7 @@ def large_case(dimension: int, points: int, steps: int, engine: str) -> list[str
 
 
 def large_meshes() -> Rows:
-    """heat2d's task with 50 rollouts. Each case has a process, so that its peak memory is its own."""
+    """heat2d with 50 rollouts. Each case has a process, so that its peak memory is its own."""
     for case in (
         (2, 317, 50, "firedrake"),
         (2, 317, 10, "skfem"),

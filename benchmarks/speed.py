@@ -43,7 +43,7 @@ def against_plain_code() -> Rows:
 
 
 def against_py_pde() -> Rows:
-    """py-pde's stochastic step is explicit, so it gets a stable step, and is timed for each step."""
+    """py-pde's stochastic step is explicit, so it gets a stable step and is timed by the step."""
     for name in ("heat1d", "heat2d"):
         problem = built_in(name)
         simulator, rollouts = (

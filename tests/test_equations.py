@@ -97,7 +97,7 @@ def test_kuramoto_sivashinsky_is_chaotic():
                     settings_for("skfem"),
                 ),
                 start=Start(
-                    value=f"cos(2 * pi * x / 22) * (1 + sin(2 * pi * x / 22)) + {nudge} * sin(pi * x / 11)"
+                    value=f"cos(pi * x / 11) * (1 + sin(pi * x / 11)) + {nudge} * sin(pi * x / 11)"
                 ),
                 **RING,
             )

@@ -228,7 +228,7 @@ def test_abaqus_sets_and_surfaces():
 
 def test_medit_with_free_layout_and_other_keywords():
     Path("square.mesh").write_text(
-        "MeshVersionFormatted 1 # a comment\nDimension\n2\nVertices 4\n0 0 0 2 0 0\n2 1 0\n0 1e0 0\n"
+        "MeshVersionFormatted 1 # note\nDimension\n2\nVertices 4\n0 0 0 2 0 0\n2 1 0\n0 1e0 0\n"
         "Corners\n1\n1\nEdges\n1\n1 2 5\nRequiredEdges 0\nQuadrilaterals\n1\n1 2 3 4 0\nEnd\n"
     )
     assert_mesh("square.mesh", 2, 2, 6, boundaries={"5": 2}, regions={})

@@ -168,7 +168,7 @@ def fnn_backward(
     begin: int,
     end: int,
 ) -> None:
-    """From the slopes `top` by the outputs. `room` holds those of the hidden layers for a few steps."""
+    """From the slopes `top` by the outputs. `room` holds the hidden layers' for a few steps."""
     transposed = weights[1].T.copy(), weights[2].T.copy()
     for first in range(begin, end, len(room[0])):
         last = min(first + len(room[0]), end)

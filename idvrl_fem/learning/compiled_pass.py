@@ -27,7 +27,7 @@ _PARTS = 8
 
 
 def _taps(image: Ints, layer: nn.Conv2d) -> tuple[Ints, Ints]:
-    """From the input's row for each (channel, x, y): the layer's taps, and the same for its output."""
+    """From the input's row for each (channel, x, y), the layer's taps and its output's rows."""
     patches = np.lib.stride_tricks.sliding_window_view(image, layer.kernel_size, axis=(1, 2))
     patches = patches[:, :: layer.stride[0], :: layer.stride[1]].transpose(1, 2, 0, 3, 4)
     across, down = patches.shape[0] // 2, patches.shape[1] // 2

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,7 +57,7 @@ def roll_out(
     _check_shape("observations", observation, (len(rollouts), *simulator.observation_shape))
     # A simulator on a torch device keeps the whole loop there.
     on_device = getattr(simulator, "takes_tensors", False)
-    empty = partial(observation.new_empty, dtype=torch.float64) if on_device else np.empty
+    empty: Any = partial(observation.new_empty, dtype=torch.float64) if on_device else np.empty
     # In memory the rollouts are innermost, as in the simulator, which makes every copy quick.
     controls, noise = empty((2, shape[0], shape[2], shape[1])).swapaxes(2, 3)
     costs = empty(shape[:2])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
+from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import DivergenceError, InputError
 from idvrl_fem.learning.calibration import Calibration, calibrate
 from idvrl_fem.learning.compiled_pass import CompiledPass
@@ -122,13 +123,14 @@ class Trainer:
         """Leave this rank's share of the loss's gradient in the policy. Returns the objective."""
         simulator, settings, pointwise = self.simulator, self.settings, self._pointwise
         seed = seed_for(settings.seed, "train", len(self.history))
-        batch = roll_out(simulator, self._pass, seed, self._share, pointwise and pointwise.record)
+        record = pointwise.record if pointwise else None
+        batch = roll_out(simulator, self._pass, seed, self._share, record)
         noise, effort = (
             pointwise.values() if pointwise else (batch.noise_products, batch.policy_products)
         )
         with np.errstate(all="ignore"):
             costs = batch.state_costs + noise / math.sqrt(simulator.rho) + effort / 2
-            objectives = np.where(np.isfinite(costs.sum(axis=0)), batch.objectives, np.nan)
+            objectives: Floats = np.where(np.isfinite(costs.sum(axis=0)), batch.objectives, np.nan)
         gathered = self._team.gather(np.vstack([costs, objectives]), settings.rollouts)
         costs, objectives = gathered[:-1], gathered[-1]
         sound = sound_rollouts(objectives)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from idvrl_fem.arrays import Bools, Floats, Ints
+from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.errors import InputError
 from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh import simplices
@@ -171,7 +171,7 @@ def _check_no_crack_opens(points: Floats, kept: Ints, flat: Ints) -> None:
     flat = flat[(np.diff(np.sort(flat, axis=1), axis=1) > 0).all(axis=1)]
     facets = simplices.facets_of(flat).reshape(flat.size, flat.shape[1] - 1)
     exposed = simplices.find_rows(facets, simplices.outer_facets(kept)[0]) >= 0
-    enclosed: Bools = exposed.reshape(flat.shape).all(axis=1)
+    enclosed = exposed.reshape(flat.shape).all(axis=1)
     if enclosed.any():
         raise InputError(
             f"a cell of zero size near {place(points[flat[enclosed][0]])} joins its neighbours, "

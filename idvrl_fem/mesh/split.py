@@ -5,7 +5,7 @@ import numpy as np
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.raw import Block
 
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],

@@ -36,7 +36,8 @@ class Term:
 class PointValues(Protocol):
     """The state at many points, for all rollouts. Arrays are shaped (points, rollouts)."""
 
-    t: float
+    @property
+    def t(self) -> float: ...
 
     def value(self, field: str = "u") -> Batch: ...
 

@@ -63,6 +63,7 @@ class Formula:
                 source = " ".join(text.translate(_TYPOGRAPHY).split())
                 self._tree = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
+            refuse_decimal_comma(text)
             raise self._error("check its brackets and operators (write 2*x, not 2x)") from None
         self._check(self._tree, depth=0)
 

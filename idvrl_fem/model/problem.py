@@ -62,7 +62,7 @@ class Problem(Spec):
 
     @property
     def varies_in_time(self) -> bool:
-        values = [target.value for target in self.targets] + [self.noise.gain]
+        values: list[Any] = [*(target.value for target in self.targets), self.noise.gain]
         values += [value for _, value in self.equation if isinstance(value, str | dict)]
         return any("t" in variables_of(value) for value in values)
 

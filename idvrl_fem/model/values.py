@@ -1,6 +1,5 @@
 """Values that vary in space: a number, a formula, or a table of those."""
 
-import math
 import numbers
 from typing import Annotated, Any
 
@@ -20,7 +19,7 @@ def _value(value: Any) -> float | str:
         return value if parse(value).variables else _value(float(parse(value)({})))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"a number or a formula in quotes is needed, not {str(value)[:60]}")
-    if not abs(float(min(max(value, -1e308), 1e308))) < 1e308 or math.isnan(value):
+    if not abs(value) < 1e308:
         raise ValueError("the value is not finite")
     return float(value)
 

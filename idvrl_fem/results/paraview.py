@@ -24,7 +24,7 @@ def write_series(run: Path, scene: Scene, names: tuple[str, ...], fields: Floats
     collection = ElementTree.SubElement(root, "Collection")
     count = len(scene.times)
     for frame in np.linspace(0, count - 1, min(count, _MOST_FRAMES)).round().astype(int):
-        data = {}
+        data: dict[str, Floats] = {}
         for panel, case in enumerate(scene.panels):
             named = dict(zip(names, fields[panel, frame], strict=True))
             named[scene.label] = scene.values[panel, frame]

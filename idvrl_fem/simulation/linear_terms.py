@@ -26,7 +26,7 @@ class LinearPart(NamedTuple):
 def assemble_linear(problem: Problem, space: Space, unknowns: Unknowns) -> LinearPart:
     rate = stiffness = sparse.csr_array((unknowns.count, unknowns.count))
     load = np.zeros(unknowns.count)
-    pieces = []
+    pieces: list[tuple[str, str, Sparse, Floats]] = []
     for term in problem.equation.terms():
         matrix = _term(term, space, is_scalar=len(unknowns.fields) == 1)
         if term.kind == "rate":

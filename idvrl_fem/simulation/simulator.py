@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.choose import make_backend
 from idvrl_fem.compute.lanes import padded
 from idvrl_fem.errors import InputError
@@ -103,7 +103,7 @@ class FieldSimulator:
 
     def local_gram(self) -> Floats:
         """Each reading's share of Γ, for the pointwise inner product."""
-        shares = sum(
+        shares: Sparse = sum(
             self._localizer(channel) @ channel.mass @ channel.profiles.T
             for channel in self.system.channels
         )
@@ -112,10 +112,11 @@ class FieldSimulator:
 
     def local_noise(self) -> Floats:
         """Each reading's share of the last ξ, for paired rollouts."""
-        halves = sum(
+        shares: Batch = sum(
             self._localizer(forcing.channel) @ self.backend.to_numpy(forcing.noise)
             for forcing in self.forcings
-        ).T
+        )
+        halves = shares.T
         mirrored = np.stack([halves, -halves], axis=1).reshape(2 * len(halves), -1, len(self.gram))
         return mirrored[: self._count]
 

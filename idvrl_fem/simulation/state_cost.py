@@ -60,6 +60,8 @@ class StateCost:
         blocks = [problem.time_step * part.weight * part.mass for part in self.targets]
         self.weights = sparse.block_diag(blocks, format="csr")
         self.varies = any("t" in variables_of(part.value) for part in self.targets)
+        for t in (problem.time_step, problem.duration):
+            self.desired(t)  # Refuses a formula that is not finite, before any training.
 
     def desired(self, t: float) -> Floats:
         return np.concatenate([part.desired(t) for part in self.targets]) - self._fixed

@@ -101,7 +101,7 @@ def run_session(
                 try:
                     objective = trainer.step()
                 except DivergenceError as error:
-                    divergence = error
+                    divergence = str(error)
                     break
                 seconds += time.perf_counter() - started
                 advance(len(trainer.history), objective)
@@ -117,7 +117,7 @@ def run_session(
             finish(
                 *(out, simulator, policy, settings, trainer.history),
                 seconds_per_iteration=seconds / len(trainer.history) if trainer.history else None,
-                divergence=divergence and str(divergence),
+                divergence=divergence,
                 batch=len(team.share(settings.rollouts)),
                 plots=plots,
                 messages=messages,

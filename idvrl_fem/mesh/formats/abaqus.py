@@ -91,7 +91,7 @@ def read(text: str) -> RawMesh:
     lookup = NodeNumbers(numbers)
     blocks = []
     for kind, rows in elements:
-        groups = {
+        groups: dict[str, Ints] = {
             name: np.flatnonzero(np.isin(rows[:, 0], members))
             for name, members in element_sets.items()
             if not name.startswith("_")  # Abaqus/CAE's own helper sets.

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
@@ -79,18 +81,18 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
         )
     axes.set_aspect("equal")
     for marker, colour in style.coloured(scene.markers):
-        if len(marker.outline):
-            lines = (Line3DCollection if in_space else LineCollection)(
-                marker.outline, colors=colour, zorder=3
-            )
-            (axes.add_collection3d if in_space else axes.add_collection)(lines)
+        if len(marker.outline) and in_space:
+            axes.add_collection3d(Line3DCollection(list(marker.outline), colors=colour, zorder=3))
+        elif len(marker.outline):
+            axes.add_collection(LineCollection(list(marker.outline), colors=colour, zorder=3))
         else:
             axes.plot(*marker.position[:, None], "o", color=colour, markersize=4, zorder=4)
     for marker, colour, position in style.labels(scene):
         box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.8, "pad": 1}
         axes.text(*position, marker.name, fontsize=8, ha="center", va="center", bbox=box, zorder=5)
     if scene.label and panel == len(scene.panels) - 1:
-        axes.figure.colorbar(faces, ax=axes.figure.axes, label=scene.label, shrink=0.7, pad=0.08)
+        scale = ScalarMappable(Normalize(*limits), colours)
+        axes.figure.colorbar(scale, ax=axes.figure.axes, label=scene.label, shrink=0.7, pad=0.08)
     return lambda values: faces.set_array(values[triangles].mean(axis=1))
 
 

@@ -24,8 +24,8 @@ _log = logging.getLogger(__name__)
 @contextmanager
 def names_as_text() -> Iterator[None]:
     """Keep Matplotlib from typesetting users' names, or from complaining about their letters."""
-    settings = {"text.parse_math": False, "text.usetex": False}
-    with matplotlib.rc_context(settings), warnings.catch_warnings(), np.errstate(all="ignore"):
+    plain = matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})
+    with plain, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph")
         yield
 
