@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
-from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import DivergenceError, InputError
 from idvrl_fem.learning.calibration import Calibration, calibrate
 from idvrl_fem.learning.compiled_pass import CompiledPass
@@ -129,9 +128,9 @@ class Trainer:
             pointwise.values() if pointwise else (batch.noise_products, batch.policy_products)
         )
         with np.errstate(all="ignore"):
-            costs = batch.state_costs + noise / math.sqrt(simulator.rho) + effort / 2
-            objectives: Floats = np.where(np.isfinite(costs.sum(axis=0)), batch.objectives, np.nan)
-        gathered = self._team.gather(np.vstack([costs, objectives]), settings.rollouts)
+            own_costs = batch.state_costs + noise / math.sqrt(simulator.rho) + effort / 2
+            own = np.where(np.isfinite(own_costs.sum(axis=0)), batch.objectives, np.nan)
+        gathered = self._team.gather(np.vstack([own_costs, own]), settings.rollouts)
         costs, objectives = gathered[:-1], gathered[-1]
         sound = sound_rollouts(objectives)
         if sound.sum() < len(sound) / 2:

@@ -19,9 +19,10 @@ def _value(value: Any) -> float | str:
         return value if parse(value).variables else _value(float(parse(value)({})))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"a number or a formula in quotes is needed, not {str(value)[:60]}")
-    if not abs(value) < 1e308:
+    number: Any = value  # Compared as it is, since a huge integer has no float.
+    if not abs(number) < 1e308:
         raise ValueError("the value is not finite")
-    return float(value)
+    return float(number)
 
 
 def _table(value: Any) -> float | str | dict[str, float | str]:

@@ -103,7 +103,8 @@ def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Opt
     # W is the Riccati matrix of the next step, plus that step's own cost.
     weighted = np.zeros_like(inputs)  # W [B, c]
     coupling: Floats = np.zeros((len(inputs), actuators))  # Aᵀ W B
-    gain, inverse = coupling.T, np.linalg.pinv(effort, hermitian=True)
+    gain = coupling.T
+    inverse: Floats = np.linalg.pinv(effort, hermitian=True)
     slope = np.zeros((len(inputs), 1))  # The value function's linear term.
     gains, offsets = np.empty((problem.steps, *gain.shape)), np.empty((problem.steps, actuators))
     noise_cost = noise_cost_of_step = 0.0

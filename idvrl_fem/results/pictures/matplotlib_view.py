@@ -66,9 +66,12 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
     looks = (
         {"cmap": colours, "clim": limits} if scene.label else {"cmap": "Greys", "clim": (-1, 12)}
     )
-    edges = "face" if scene.label else "#a8b0bc"
+    edges = "none" if scene.label else "#a8b0bc"
     if in_space:
-        faces = Poly3DCollection(scene.points[triangles], edgecolors=edges, linewidths=0.3, **looks)
+        # Smoothed edges would leave pale seams between the triangles.
+        faces = Poly3DCollection(
+            scene.points[triangles], edgecolors=edges, linewidths=0.3, antialiased=False, **looks
+        )
         axes.add_collection3d(faces)
         axes.set(xlabel="x", ylabel="y", zlabel="z")
         axes.view_init(azim=45)

@@ -109,6 +109,7 @@ class View:
                 "position_x": 0.15,
                 "position_y": 0.02,
                 "width": 0.7,
+                "n_labels": 4,  # One in the middle would touch the title.
             }
             bar |= {"height": 0.09, "fmt": "%.3g", "title_font_size": 16, "label_font_size": 14}
             plotter.add_mesh(

@@ -1,0 +1,18 @@
+# From the repository's root:
+#   docker build -f docker/Dockerfile -t idvrl-fem .
+#   docker run --rm -v "$PWD:/data" idvrl-fem python -m problems.heat2d --backend=fem
+FROM python:3.11-slim-bookworm
+
+ENV VIRTUAL_ENV=/opt/venv PATH=/opt/venv/bin:$PATH PIP_NO_CACHE_DIR=1 \
+    OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+RUN python -m venv "$VIRTUAL_ENV"
+
+# Before the sources, so that editing them does not build Firedrake again.
+COPY scripts/install-firedrake.sh /opt/install-firedrake.sh
+RUN /opt/install-firedrake.sh && pip install torch==2.13.0
+
+COPY . /opt/idvrl-fem
+RUN pip install /opt/idvrl-fem
+
+WORKDIR /data
+CMD ["idvrl", "doctor"]
