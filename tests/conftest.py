@@ -25,6 +25,18 @@ def pytest_runtest_setup(item):
         pytest.skip("Firedrake is not installed")
 
 
+@pytest.fixture
+def gmsh():
+    try:
+        import gmsh
+    except (ImportError, OSError):
+        pytest.skip("Gmsh is not installed, or lacks its system libraries")
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh
+    gmsh.finalize()
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

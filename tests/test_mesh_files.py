@@ -25,18 +25,6 @@ def assert_mesh(path, dimension, measure, boundary_measure=None, **groups):
     return found
 
 
-@pytest.fixture
-def gmsh():
-    try:
-        import gmsh
-    except (ImportError, OSError):
-        pytest.skip("Gmsh is not installed, or lacks its system libraries")
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
 def gmsh_plate(gmsh, with_surfaces=True):
     occ = gmsh.model.occ
     occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 1, 1))])

@@ -57,12 +57,13 @@ def measure(simulator: Simulator, policy: Policy, seed: int, batch: int) -> dict
 
     controlled = estimate(run_controlled, batch, _MOST_ROLLOUTS)
     free = estimate(lambda rollouts: roll_out(simulator, idle, seed, rollouts), batch, 1000)
-    if controlled.blown_up:
-        _log.warning(
-            "%d of %d evaluation rollouts blew up or were paired with one that did, and are left "
-            "out of the objective",
-            *(controlled.blown_up, controlled.rollouts),
-        )
+    for case, outcome in (("controlled", controlled), ("uncontrolled", free)):
+        if outcome.blown_up:
+            _log.warning(
+                "%d of %d %s rollouts blew up or were paired with one that did, and are left out "
+                "of their objective",
+                *(outcome.blown_up, outcome.rollouts, case),
+            )
     figures: dict[str, Any] = {
         "objective": controlled.objective,
         "objective_stderr": controlled.stderr,

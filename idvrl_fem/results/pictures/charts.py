@@ -28,6 +28,7 @@ def learning_curve(path: Path, history: Sequence[float], summary: dict[str, Any]
         if summary[key] is not None:
             axes.axhline(summary[key], color=colour, linestyle="--", linewidth=1.2, label=label)
     axes.set(xlabel="iteration", ylabel="objective")
+    axes.locator_params(axis="x", integer=True)
     if min(history, default=0) > 0:
         axes.set_yscale("log")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -63,7 +63,10 @@ def animation_frames(scene: Scene) -> Ints:
 
 
 def save_animation(path: Path, frames: Sequence[Floats]) -> None:
-    images = [Image.fromarray(np.asarray(frame)[..., :3]) for frame in frames]
-    palette = images[-1].quantize(255)
+    pixels = [np.asarray(frame)[..., :3] for frame in frames]
+    images = [Image.fromarray(frame) for frame in pixels]
+    # One palette for all frames, or the colours would flicker.
+    sample = Image.fromarray(np.vstack([frame[::3, ::3] for frame in pixels]))
+    palette = sample.quantize(255, Image.Quantize.MAXCOVERAGE)
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     first.save(path, save_all=True, append_images=rest, duration=[160] * len(rest) + [1200], loop=0)

@@ -1,0 +1,79 @@
+"""The manual's examples run, and its links lead somewhere.
+
+A page's blocks run in order, in one folder. `python` and `sh` blocks run, and `bash` blocks do not.
+A block in another language is saved under the file name that its first line gives.
+"""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import idvrl_fem as iv
+from tests.helpers import ROOT, idvrl
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def blocks_of(page):
+    return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[0] != "bash"]
+
+
+def run_command(line, request):
+    program, *arguments = shlex.split(line)
+    if program == "gmsh":
+        gmsh, (dimension, geometry) = request.getfixturevalue("gmsh"), arguments
+        gmsh.open(geometry)
+        gmsh.model.mesh.generate(-int(dimension))
+        gmsh.write(str(Path(geometry).with_suffix(".msh")))
+    else:
+        result = idvrl(*arguments)
+        assert (program, result.exit_code, result.stderr) == ("idvrl", 0, "")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.firedrake] * (page.stem == "firedrake"))
+        for page in PAGES
+        if blocks_of(page)
+    ],
+)
+def test_the_examples_run(page, request):
+    if page.stem == "firedrake":
+        import idvrl_fem.spaces.firedrake_import  # noqa: F401  (hides pytest's options from PETSc)
+    names = {"__name__": __name__}
+    for language, code in blocks_of(page):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "sh":
+            for line in code.splitlines():
+                run_command(line, request)
+        else:
+            Path(re.search(r"\w+\.\w+", code)[0]).write_text(code, "utf-8")
+
+
+def test_a_new_equation_takes_under_30_lines():
+    [(_, code)] = blocks_of(ROOT / "docs/new-equation.md")
+    assert len(code.splitlines()) < 30
+
+
+def test_every_key_of_a_problem_file_is_documented():
+    manual = (ROOT / "docs/problem-file.md").read_text("utf-8")
+    classes = [getattr(iv, name) for name in iv.__all__ if name[0].isupper()]
+    keys = {key for cls in classes for key in getattr(cls, "model_fields", ())} - {"assembled"}
+    assert [key for key in keys if not re.search(rf"`\[*{key}\]*`", manual)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    prose = BLOCK.sub("", page.read_text("utf-8"))
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert anchor in slugs, (path, anchor)
