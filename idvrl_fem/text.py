@@ -25,15 +25,18 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes) -> str:
-    """Text with Unix line ends. What is neither marked nor UTF-8 is read as cp1252."""
+def encoding_of(data: bytes) -> str:
+    """Unmarked text is UTF-8, despite a stray byte, if most of its other letters are."""
     if encoding := marked_encoding(data):
-        text = data.decode(encoding, errors="replace")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+        return encoding
+    text = data.decode(errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    return "utf-8" if 2 * text.count("\ufffd") < max(beyond_ascii, 1) else "cp1252"
+
+
+def decode(data: bytes) -> str:
+    """Text with Unix line ends."""
+    text = data.decode(encoding_of(data), errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 

@@ -49,6 +49,15 @@ def test_a_file_as_people_save_it_is_the_clean_problem(encoding, line_end):
     np.testing.assert_array_equal(saved.mesh.points, clean.mesh.points)
 
 
+def test_a_stray_byte_leaves_utf8_alone_and_a_guessed_code_page_is_told(caplog):
+    path = write()
+    path.write_bytes(path.read_bytes() + b"# 20 \xb0C")
+    assert iv.load_problem(path).name == "plaque chauffée"
+    assert not caplog.records
+    iv.load_problem(write(encoding="cp1252"))
+    assert "read as cp1252" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
@@ -80,6 +89,9 @@ def test_a_file_as_people_save_it_is_the_clean_problem(encoding, line_end):
         ('"heat"', "“heat”", "curly"),
         ("maillage é", "C:\\meshes\\x", "backslash"),
         ("name =", "format = 2\nname =", "upgrade"),
+        ("name =", 'format = "1"\nname =', "a whole number"),
+        ("plaque chauffée", "", "name: this must not be empty"),
+        pytest.param(TEXT, "\n", "the file is empty", id="empty"),
         ('"maillage é.msh"', "{ size = [1, 1], points = 90000 }", "GB of memory"),
     ],
 )

@@ -45,7 +45,7 @@ def _read_raw(path: Path) -> RawMesh:
         raise InputError("this is geometry, not a mesh. Mesh it first, for example with Gmsh")
     data = path.read_bytes()
     if marked_encoding(data) or not _BINARY.search(data):
-        data = decode(data).lstrip().encode()
+        data = decode(data).strip().encode() + b"\n"
     if not data.strip():
         raise InputError("the file is empty")
     try:

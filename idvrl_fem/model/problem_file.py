@@ -1,5 +1,6 @@
 """Read a problem from a TOML file."""
 
+import logging
 import re
 import tomllib
 import unicodedata
@@ -15,9 +16,10 @@ from idvrl_fem.model.formula import refuse_decimal_comma
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.spec import Count, Listed, Point, Spec
 from idvrl_fem.shipped import own_or_shipped
-from idvrl_fem.text import decode
+from idvrl_fem.text import decode, encoding_of
 
 FORMAT = 1
+_log = logging.getLogger(__name__)
 _KEYS = ["format", *(key for key in Problem.model_fields if key != "assembled")]
 
 
@@ -32,8 +34,10 @@ def load_problem(path: str | Path) -> Problem:
     try:
         data = _read_toml(path)
         version = data.pop("format", 1)
-        if type(version) is not int or not 1 <= version <= FORMAT:
-            raise InputError(f"format {version!r} is not known to this release: upgrade idvrl-fem")
+        if type(version) is not int or version < 1:
+            raise InputError(f"format must be a whole number such as {FORMAT}, not {version!r}")
+        if version > FORMAT:
+            raise InputError(f"format {version} is not known to this release: upgrade idvrl-fem")
         for key in data:
             if key not in _KEYS:
                 raise InputError(unknown_name("key", key, _KEYS))
@@ -52,6 +56,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError("this is no problem file of at most 1 MB. For a mesh, run `idvrl init`")
     # Word processors and web pages leave non-breaking spaces, which TOML forbids.
     text = decode(content).replace("\u00a0", " ")
+    if not text.strip():
+        raise InputError("the file is empty. `idvrl init MESH` writes a first one")
+    if encoding_of(content) == "cp1252":
+        _log.warning("%s is not UTF-8, so it is read as cp1252. Check its accented names", path)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

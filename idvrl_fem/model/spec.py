@@ -52,6 +52,8 @@ def plain_errors() -> Iterator[None]:
         message = error["msg"].removeprefix("Value error, ")
         if error["type"] == "missing":
             message = "this key is required"
+        elif error["type"] in ("too_short", "string_too_short"):
+            message = "this must not be empty"
         elif error["type"] == "literal_error":
             choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
             message = unknown_name("value", str(error["input"]), choices)
