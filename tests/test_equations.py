@@ -107,15 +107,13 @@ def test_kuramoto_sivashinsky_is_chaotic():
     assert 0.3 < np.abs(ends[0] - ends[1]).max() < 10
 
 
-def kdv_soliton(space, points, time_step):
+def kdv_soliton(space, points, time_step, duration=3.0):
     return simulator_of(
-        *(
-            box(size=[30.0], points=points),
-            iv.KortewegDeVries(),
-            3.0,
-            time_step,
-            settings_for(space),
-        ),
+        box(size=[30.0], points=points),
+        iv.KortewegDeVries(),
+        duration,
+        time_step,
+        settings_for(space),
         start=Start(value="1 / cosh((x - 10) / sqrt(2))^2"),
         **RING,
     )
@@ -130,8 +128,10 @@ def test_kdv_soliton_keeps_its_speed_and_shape(space):
 
 
 def test_the_midpoint_rule_is_second_order_with_a_nonlinear_term():
-    steps, reference = [0.004, 0.002, 0.001], final(kdv_soliton("skfem", 101, 0.0002))
-    errors = [np.abs(final(kdv_soliton("skfem", 101, step)) - reference).max() for step in steps]
+    # The steps must resolve the mesh's fastest waves, or the rate does not show yet.
+    steps = [4e-4, 2e-4, 1e-4]
+    *ends, reference = (final(kdv_soliton("skfem", 101, step, 0.2)) for step in (*steps, 2e-5))
+    errors = [np.abs(end - reference).max() for end in ends]
     assert slope(steps, errors) == pytest.approx(2, abs=0.1)
 
 

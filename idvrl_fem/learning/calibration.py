@@ -48,7 +48,7 @@ class _Prober:
 
     def controls(self, whitened: Floats) -> Floats:
         controls = np.clip(whitened @ self.whitening, *self.bounds)
-        return np.broadcast_to(controls, (_PROBES, self.size))
+        return np.broadcast_to(controls, (_PROBES, self.size)).copy()
 
     def run(self, whitened: Floats) -> Rollouts:
         return roll_out(
