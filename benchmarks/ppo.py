@@ -20,7 +20,7 @@ PPO_SETTINGS = {
     "defaults": {},
     "γ = 0.8, narrow noise": {
         "gamma": 0.8,
-        "batch_size": 256,
+        "batch_size": 320,
         "policy_kwargs": {"log_std_init": -2},
     },
 }

@@ -16,6 +16,7 @@ from idvrl_fem.compute.factors import Factors
 from idvrl_fem.learning.rollouts import constant, roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.simulation.system import System
+from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, film, rod, settings_for, simulator_of, trainer_of
 
 CUDA = pytest.param(
@@ -137,6 +138,12 @@ def test_iterative_solvers_match_the_direct_one(solver, petsc, monkeypatch):
         for name in ("direct", solver)
     )
     np.testing.assert_allclose(iterative, direct, atol=1e-6)
+
+
+def test_multigrid_in_single_precision_follows_the_direct_solver():
+    plate = heat2d.replace(mesh=iv.box(size=[0.25, 0.25], points=60))
+    single = rollouts_of(plate, solver="multigrid", precision="float32")
+    assert_close(single, rollouts_of(plate, solver="direct", precision="float64"), 1e-3)
 
 
 def test_large_solids_go_iterative_by_themselves():

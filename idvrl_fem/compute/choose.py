@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Sparse
+from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.host import Host
@@ -15,7 +15,8 @@ from idvrl_fem.errors import InputError
 
 # By dimension, the unknowns up to which an LU factor is the faster way and stays below 1 GB.
 _LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
-_SINGLE_PRECISION_ERROR = 2e-5
+# What float32 may lose in a step, of a uniform state and of a rough one. Only the first piles up.
+_DIRECT_ERRORS, _ITERATIVE_ERRORS = (2e-5, 2e-5), (5e-5, 1e-3)
 
 
 def is_symmetric(matrix: Sparse) -> bool:
@@ -56,17 +57,18 @@ class LinearSolver:
         )
         if sizes.min() < 1e-22 or sizes.max() > 1e22:
             return False
-        if self.factors is None:
-            # Round-off in the stiffness must stay small beside the mass.
-            return bool(np.median(self._matrix.diagonal() / rate.diagonal().clip(1e-300)) < 1e3)
-        host = Host(np.float32)
-        right, single = host.zeros(self.factors.size, LANES), host.zeros(self.factors.size, LANES)
         trial = np.column_stack([evolving, np.random.default_rng(0).normal(size=len(evolving))])
-        right[:, :2] = rate @ trial
-        host.solver(self.factors)(right, single)
-        double = self.factors.solve(rate @ trial)[evolving]
-        errors = np.linalg.norm(single[evolving, :2] - double, axis=0)
-        return bool((errors <= _SINGLE_PRECISION_ERROR * np.linalg.norm(double, axis=0)).all())
+        single, double = (self._solved(rate @ trial, dtype)[evolving] for dtype in ("f4", "f8"))
+        allowed = np.array(_ITERATIVE_ERRORS if self.factors is None else _DIRECT_ERRORS)
+        errors = np.linalg.norm(single - double, axis=0)
+        return bool((errors <= allowed * np.linalg.norm(double, axis=0)).all())
+
+    def _solved(self, columns: Floats, dtype: str) -> Floats:
+        host, (size, count) = Host(dtype), columns.shape
+        right, solution = host.zeros(size, LANES), host.zeros(size, LANES)
+        right[:, :count] = columns
+        self.on(host)(right, solution)
+        return np.asarray(solution[:, :count])
 
 
 def make_backend(

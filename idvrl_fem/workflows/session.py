@@ -74,6 +74,8 @@ def run_session(
         _log.info("Resuming after iteration %d.", len(arrays["history"]))
     elif destination.earlier(folder.POLICY):
         raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
+    else:
+        _log.info("Probing for the scales of the controls and the readings.")
     trainer = Trainer(simulator, policy, settings, team, checkpoint)
 
     def save() -> None:

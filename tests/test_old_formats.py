@@ -1,0 +1,55 @@
+"""What released versions stored must keep opening. The fixtures are never regenerated."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import idvrl_fem as iv
+from tests.helpers import QUICK, ROOT, idvrl
+
+RUNS = ["fnn", "cnn", "rnn"]
+
+
+@pytest.fixture(autouse=True)
+def stored():
+    shutil.copytree(ROOT / "tests/fixtures/format1", ".", dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_policy_gives_its_stored_controls(name):
+    run, policy, memory = iv.Run(name), iv.load_policy(name), None
+    recorded = np.loadtxt(run.path / "controls.csv", delimiter=",", skiprows=1)[:, 1:]
+    np.testing.assert_array_equal(policy.nodes, run.nodes)
+    for field, t, applied in zip(run.field()[:-1], run.times[:-1], recorded, strict=True):
+        control, memory = policy(field, t, memory) if name == "rnn" else (policy(field, t), None)
+        np.testing.assert_allclose(control, applied, atol=1e-4 * np.abs(recorded).max())
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_run_evaluates_and_resumes(name):
+    before, history = iv.Run(name).summary, iv.Run(name).history
+    again = iv.evaluate(name, plots=False, verbose=False).summary
+    for key in ("objective", "uncontrolled_objective"):
+        assert again[key] == pytest.approx(before[key], rel=0.02)
+    assert idvrl("train", name, "--resume", "--iterations=32", "--no-plots").exit_code == 0
+    resumed = iv.Run(name).history
+    np.testing.assert_array_equal(resumed[:30], history)
+    assert resumed[30:] == pytest.approx([before["objective"]] * 2, rel=0.2)
+
+
+def test_a_stored_scene_still_draws():
+    from idvrl_fem.results.pictures import matplotlib_view
+    from idvrl_fem.results.scene import Scene
+
+    scene = Scene.load(Path("cnn/scene.safetensors"))
+    np.testing.assert_allclose(scene.values[0], iv.Run("cnn").field())
+    matplotlib_view.write(scene, Path("field.png"), None)
+    assert Path("field.png").stat().st_size > 10_000
+
+
+def test_a_stored_problem_file_poses_the_problem_of_its_run():
+    problem = iv.load_problem("plate.toml")
+    assert problem.model_dump() == iv.Run("cnn").problem.model_dump()
+    assert len(iv.train(problem, "cnn", resume=True, iterations=31, **QUICK).history) == 31
