@@ -51,16 +51,8 @@ def row(label: str, problem: iv.Problem, picture: str | None, **options: Any) ->
 
 def on_meshes() -> Iterator[list[str]]:
     for name in MESHES:
-        try:
-            yield row(
-                name,
-                built_in("heat2d"),
-                "l_shape" if name == "l_shape" else None,
-                mesh=name,
-                iterations=300,
-            )
-        except iv.InputError as error:
-            yield [name, str(error)]
+        picture = name if name == "l_shape" else None
+        yield row(name, built_in("heat2d"), picture, mesh=name, iterations=300)
 
 
 if __name__ == "__main__":

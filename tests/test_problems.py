@@ -54,7 +54,7 @@ def test_every_problem_is_posed_without_a_warning(name, caplog):
     np.testing.assert_allclose(systems[0].gram, systems[-1].gram, atol=0.1 * systems[0].gram.max())
 
 
-@pytest.mark.parametrize("mesh", ["l_shape", "plate_with_holes", "disc"])
+@pytest.mark.parametrize("mesh", ["l_shape", "plate_with_holes", "disc", "dome"])
 def test_heat2d_on_shipped_meshes(mesh):
     summary = iv.train(heat2d, mesh=mesh, iterations=20, **QUICK).summary
     assert summary["objective"] < 0.1 * summary["uncontrolled_objective"]

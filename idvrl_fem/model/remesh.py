@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -55,10 +56,10 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
         unit=unit,
     )
 
-    def moved(point: tuple[float, ...], padding: float = 0.5) -> tuple[float, ...]:
-        fractions = np.full(mesh.coordinates, padding)
-        fractions[: len(point)] = (np.array(point) - old.lower) / old.extent
-        return tuple(mesh.lower + mesh.extent * fractions)
+    def moved(point: Sequence[float] | Floats) -> Floats:
+        fractions = (np.array(point) - old.lower) / old.extent
+        at = mesh.lower[: len(point)] + mesh.extent[: len(point)] * fractions
+        return at if len(at) == mesh.coordinates else _lifted(at, mesh)
 
     def placed(parts: list[tuple[str, _Part]], kind: str) -> list[_Part]:
         kept = []
@@ -66,12 +67,12 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
             changes: dict[str, object] = {"name": name}
             anchor: Floats | None = None
             if part.center:
-                changes["center"] = moved(part.center)
-                anchor = np.array(changes["center"])
+                changes["center"] = anchor = moved(part.center)
             elif isinstance(part, Target) and part.lower and part.upper:
-                corners = {"lower": moved(part.lower, 0.48), "upper": moved(part.upper, 0.52)}
-                changes |= corners
-                anchor = np.mean(list(corners.values()), axis=0)
+                anchor = moved(np.mean([part.lower, part.upper], axis=0))
+                sides = np.subtract(part.upper, part.lower) / old.extent
+                half = mesh.extent * np.resize(sides, mesh.coordinates) / 2
+                changes |= {"lower": anchor - half, "upper": anchor + half}
             if anchor is not None and locate(mesh, anchor[None]).cells[0] < 0:
                 _log.warning("the %s '%s' falls outside the mesh, and is dropped", kind, name)
             else:
@@ -91,3 +92,12 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
         targets=placed(targets, "target"),
         sensors=problem.sensors.replace(points=[moved(at) for at in problem.sensors.points]),
     )
+
+
+def _lifted(at: Floats, mesh: Mesh) -> Floats:
+    """A point of a 2D problem on a mesh in 3D: in the middle of the material along z, if any."""
+    heights = mesh.lower[2] + mesh.extent[2] * np.linspace(0, 1, 401)
+    column = np.column_stack([np.tile(at, (len(heights), 1)), heights])
+    reach = float(mesh.extent[2]) / 400 if mesh.dimension == 2 else None
+    inside = column[locate(mesh, column, reach).cells >= 0]
+    return inside[len(inside) // 2] if len(inside) else column[0]
