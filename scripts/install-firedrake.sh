@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Install Firedrake from PyPI into the active virtual environment, on Debian or Ubuntu.
 #
-# The first run compiles PETSc, petsc4py and Firedrake, which takes about 25 minutes on two
+# The first run compiles PETSc, petsc4py and Firedrake, which can take half an hour on two
 # cores. The wheels are kept in IDVRL_WHEEL_CACHE (default ~/.cache/idvrl-fem/wheels), so a
-# later run takes about a minute.
+# later run skips those builds.
 set -euo pipefail
 
 PETSC_VERSION=3.26.0
@@ -54,6 +54,7 @@ python -c 'import sys; sys.exit(sys.prefix == sys.base_prefix)' 2>/dev/null ||
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 # The wheels link against system libraries, so each system and Python has its own.
+# shellcheck source=/dev/null
 platform=$(. /etc/os-release && echo "$ID-${VERSION_ID:-rolling}-$(uname -m)")
 interpreter=$(python -c 'import sys; print(sys.implementation.cache_tag)')
 cache_root=${IDVRL_WHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/idvrl-fem/wheels}
@@ -64,8 +65,9 @@ install_system_packages
 python -m pip install --upgrade pip wheel setuptools numpy cython patchelf
 
 hdf5_dir=$(pkg-config --libs-only-L hdf5-openmpi | awk '{print substr($1, 3)}')
-export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-x=0 --COPTFLAGS=-O1 --CXXOPTFLAGS=-O1 \
+PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-x=0 --COPTFLAGS=-O1 --CXXOPTFLAGS=-O1 \
 --with-make-np=$(nproc) --with-strict-petscerrorcode=0 --with-hdf5-dir=$hdf5_dir"
+export PETSC_CONFIGURE_OPTIONS
 wheel=$(cached_wheel petsc $PETSC_VERSION)
 python -m pip install "$wheel"
 

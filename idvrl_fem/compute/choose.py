@@ -13,7 +13,7 @@ from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver
 from idvrl_fem.errors import InputError
 
-# By dimension, the unknowns up to which an LU factor is the faster way and stays below 1 GB.
+# By dimension, the unknowns up to which an LU factor takes seconds and about a gigabyte at most.
 _LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
 # What float32 may lose in a step, of a uniform state and of a rough one. Only the first piles up.
 _DIRECT_ERRORS, _ITERATIVE_ERRORS = (2e-5, 2e-5), (5e-5, 1e-3)
