@@ -45,6 +45,19 @@ cached_wheel() {
     compgen -G "$cache/$1-$2-*.whl"
 }
 
+# A cached wheel names the environment that built it, which may be gone. These two name this one.
+relocate_petsc4py() {
+    sed -i "s|^PETSC_DIR .*|PETSC_DIR = $packages/petsc|" "$packages/petsc4py/lib/petsc.cfg"
+}
+
+relocate_firedrake() {
+    local module paths
+    for module in "$packages"/firedrake/cython/*.so "$packages"/pyop2/*.so; do
+        paths=$(patchelf --print-rpath "$module" | sed "s|[^:]*/site-packages/|$packages/|g")
+        patchelf --set-rpath "$paths" "$module"
+    done
+}
+
 command -v apt-get >/dev/null ||
     fail "this script needs Debian or Ubuntu. Elsewhere, follow firedrakeproject.org/install"
 python -c 'import sys; sys.exit(sys.prefix == sys.base_prefix)' 2>/dev/null ||
@@ -57,6 +70,7 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 # shellcheck source=/dev/null
 platform=$(. /etc/os-release && echo "$ID-${VERSION_ID:-rolling}-$(uname -m)")
 interpreter=$(python -c 'import sys; print(sys.implementation.cache_tag)')
+packages=$(python -c 'import sysconfig; print(sysconfig.get_path("platlib"))')
 cache_root=${IDVRL_WHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/idvrl-fem/wheels}
 cache=$cache_root/$platform-$interpreter
 mkdir -p "$cache"
@@ -73,10 +87,12 @@ python -m pip install "$wheel"
 
 wheel=$(CFLAGS="-O1 -g0" cached_wheel petsc4py $PETSC_VERSION)
 python -m pip install "$wheel"
+relocate_petsc4py
 
 python -m pip install mpi4py firedrake-rtree libsupermesh petsctools pkgconfig pybind11 rtree h5py
 wheel=$(CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" cached_wheel firedrake $FIREDRAKE_VERSION)
 python -m pip install "$wheel"
+relocate_firedrake
 
 OMP_NUM_THREADS=1 python -c '
 from firedrake import Constant, UnitSquareMesh, assemble, dx
