@@ -15,6 +15,7 @@ from idvrl_fem.model.spec import (
     Number,
     Point,
     Positive,
+    PositiveOrInfinite,
     Spec,
 )
 from idvrl_fem.model.values import Coefficient, Value
@@ -102,9 +103,10 @@ class Noise(Spec):
 
     In the domain, G is `gain`, which may depend on x, y, z, t and the fields, times the smoothing
     (1 − correlation_length² Δ)⁻¹. Where boundary actuators act, it is `boundary_gain`.
+    With rho = inf there is no noise.
     """
 
-    rho: Positive = 10.0
+    rho: PositiveOrInfinite = 10.0
     correlation_length: NotNegative = 0.0
     gain: Value = 1.0
     boundary_gain: Positive = 1.0

@@ -1,11 +1,20 @@
 """The base of every part of a problem: validated, immutable, and plain data."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    ValidationError,
+    model_validator,
+)
 
 from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.model.formula import refuse_decimal_comma
@@ -33,6 +42,13 @@ def _name(value: Any) -> Any:
 
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Number, Field(gt=0)]
+PositiveOrInfinite = Annotated[
+    float,
+    Field(gt=0, allow_inf_nan=True),
+    BeforeValidator(_number),
+    # JSON has no number for it.
+    PlainSerializer(lambda value: "inf" if math.isinf(value) else value, when_used="json"),
+]
 NotNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_number)]
 Listed = BeforeValidator(_listed)

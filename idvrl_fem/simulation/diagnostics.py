@@ -8,7 +8,7 @@ import numpy as np
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES, padded
 from idvrl_fem.errors import InputError
-from idvrl_fem.limits import BYTES_PER_CELL, MAX_ROLLOUTS, check_memory, gigabytes
+from idvrl_fem.limits import BYTES_PER_CELL, MAX_ROLLOUTS, check_memory, gigabytes, learner_bytes
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.simulation.observation import reading_count
 from idvrl_fem.simulation.pointwise import PointwiseTerms
@@ -22,11 +22,12 @@ def check_size(problem: Problem, ranks: int = 1) -> None:
     mesh, settings, fields = problem.mesh, problem.training, len(problem.equation.fields)
     refinement = degree_of(problem) ** mesh.dimension
     nodes, cells = refinement * len(mesh.points), refinement * len(mesh.cells)
-    # Numbers held for each rollout: the state's buffers, and what the update needs of each step.
+    # Numbers held for each rollout in the state's buffers.
     state = fields * (12 * nodes + (1 + 2 * (mesh.dimension + 1)) * cells)
-    tape = problem.steps * (2 * reading_count(problem) + 140 + 12 * len(problem.actuators))
     word = 8 if settings.precision == "float64" else 4
-    need = padded(math.ceil(settings.rollouts / ranks)) * (word * state + 4 * tape)
+    sizes = reading_count(problem), len(problem.actuators)
+    need = learner_bytes(problem.steps, settings.rollouts, ranks, *sizes)
+    need += padded(math.ceil(settings.rollouts / ranks)) * word * state
     need += BYTES_PER_CELL * fields * cells
     what = f"{settings.rollouts:,} rollouts of {problem.steps:,} steps on {nodes:,} nodes"
     if settings.rollouts > MAX_ROLLOUTS:

@@ -5,27 +5,30 @@ time, and L has no more columns than the targets have nodes (Chandrasekhar's for
 recursion). A step then costs one sparse solve for each column.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
-from idvrl_fem.simulation.channels import Channel
-from idvrl_fem.simulation.forcing import constant_gain
+from idvrl_fem.simulation.linear_step import LinearStep, compressed
 from idvrl_fem.simulation.system import System
 
-# In multiplications, about three seconds.
-QUICK_BUDGET = 6e9
+# In multiplications, about ten seconds.
+QUICK_BUDGET = 2e10
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best control at step k is −gains[k] x − offsets[k], with x the unknowns."""
+    """The best control at step k is −gains[k] x − offsets[k], with x the unknowns.
+
+    Any other control, larger by v, adds vᵀ prices[k] v to the objective.
+    """
 
     objective: float
     gains: Floats
     offsets: Floats
+    prices: Floats
 
     def control(self, states: Floats, step: int) -> Floats:
         """For states in columns, controls in rows."""
@@ -46,58 +49,14 @@ def why_unknown(system: System, budget: float) -> str | None:
     return None
 
 
-class _Step:
-    """x' = A x + B u + c + noise, through its action and that of its transpose."""
-
-    def __init__(self, system: System) -> None:
-        assert system.solver.factors is not None
-        self.system, self._factors = system, system.solver.factors
-        self._reach = system.extrapolation
-        self._inputs = [
-            (channel, constant_gain(system, channel), system.unknowns.extension[channel.places])
-            for channel in system.channels
-        ]
-        loads = sum(
-            gain @ self._smoothed(channel, (spread.T @ channel.mass @ channel.profiles.T).toarray())
-            for channel, gain, spread in self._inputs
-        )
-        right = system.theta * system.problem.time_step * np.column_stack([loads, system.load])
-        self.inputs = self._reach * self._factors.solve(right)  # [B, c]
-
-    def _smoothed(self, channel: Channel, values: Floats, transposed: bool = False) -> Floats:
-        if self.system.smoothing is None or channel is not self.system.domain:
-            return values
-        mass, solver = self.system.smoothing
-        assert solver.factors is not None
-        solve = solver.factors.solve
-        return np.asarray(solve(mass @ values) if transposed else mass @ solve(values))
-
-    def forward(self, states: Floats) -> Floats:
-        return states + self._reach * (self._factors.solve(self.system.rate @ states) - states)
-
-    def backward(self, columns: Floats) -> tuple[Floats, float]:
-        """Aᵀ L, and the noise's variance along L, summed over the columns of L."""
-        system, problem = self.system, self.system.problem
-        adjoint = self._factors.solve(self._reach * columns, transposed=True)
-        variance = sum(
-            np.square(
-                channel.root.T @ (spread @ self._smoothed(channel, gain @ adjoint, True))
-            ).sum()
-            for channel, gain, spread in self._inputs
-        )
-        variance *= system.theta**2 * problem.time_step / problem.noise.rho
-        return (1 - self._reach) * columns + system.rate.T @ adjoint, float(variance)
-
-
 def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Optimum:
     """`starts` holds the equally likely starting states, in columns."""
     if reason := why_unknown(system, budget):
         raise InputError(f"the exact optimum is not available: {reason}")
-    problem, cost, step = system.problem, system.cost, _Step(system)
+    problem, cost, step = system.problem, system.cost, LinearStep(system)
     actuators, inputs = len(system.gram), step.inputs
     effort = problem.time_step * system.gram / 2
-    sizes, directions = np.linalg.eigh(cost.weights.toarray())
-    increment = cost.reading.T @ (directions * np.sqrt(sizes.clip(min=0)))
+    increment = step.cost_root()
     negligible = 1e-15 * np.square(increment).sum()
 
     # W is the Riccati matrix of the next step, plus that step's own cost.
@@ -107,23 +66,24 @@ def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Opt
     inverse: Floats = np.linalg.pinv(effort, hermitian=True)
     slope = np.zeros((len(inputs), 1))  # The value function's linear term.
     gains, offsets = np.empty((problem.steps, *gain.shape)), np.empty((problem.steps, actuators))
+    prices = np.empty((problem.steps, actuators, actuators))
     noise_cost = noise_cost_of_step = 0.0
     for k in reversed(range(problem.steps)):
-        pulled, variance = step.backward(increment)
+        pulled, noise = step.backward(increment)
         overlap = increment.T @ inputs
         steered = overlap[:, :actuators]
         weighted += increment @ overlap
         coupling = coupling + pulled @ steered
-        noise_cost_of_step += variance
+        noise_cost_of_step += np.square(noise).sum()
         noise_cost += noise_cost_of_step
 
         damping = np.linalg.cholesky(np.eye(len(steered)) + steered @ inverse @ steered.T)
         increment = np.linalg.solve(damping, (pulled - gain.T @ steered.T).T).T
-        sizes, directions = np.linalg.eigh(increment.T @ increment)
-        increment = increment @ directions[:, sizes > negligible]
+        increment = compressed(increment, negligible)
         noise_cost += problem.start.noise**2 * np.square(increment[system.evolving]).sum()
 
-        inverse = np.linalg.pinv(effort + inputs[:, :-1].T @ weighted[:, :-1], hermitian=True)
+        prices[k] = effort + inputs[:, :-1].T @ weighted[:, :-1]
+        inverse = np.linalg.pinv(prices[k], hermitian=True)
         gains[k] = gain = inverse @ coupling.T
         wanted = cost.reading.T @ (cost.weights @ cost.desired((k + 1) * problem.time_step))
         slope += weighted[:, -1:] - wanted[:, None]
@@ -131,12 +91,13 @@ def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Opt
         offsets[k] = (inverse @ pushed)[:, 0]
         slope = step.backward(slope)[0] - gain.T @ pushed
 
-    law = Optimum(np.nan, gains, offsets)
-    return Optimum(noise_cost + _cost_without_noise(step, law, starts, effort), gains, offsets)
+    law = Optimum(np.nan, gains, offsets, prices)
+    return replace(law, objective=noise_cost + cost_without_noise(step, law, starts))
 
 
-def _cost_without_noise(step: _Step, law: Optimum, states: Floats, effort: Floats) -> float:
+def cost_without_noise(step: LinearStep, law: Optimum, states: Floats) -> float:
     problem, cost, total = step.system.problem, step.system.cost, 0.0
+    effort = problem.time_step * step.system.gram / 2
     for k in range(problem.steps):
         controls = law.control(states, k).T
         states = step.forward(states) + step.inputs[:, :-1] @ controls + step.inputs[:, -1:]

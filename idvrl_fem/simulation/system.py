@@ -86,6 +86,11 @@ class System:
         values = self.unknowns.extension @ states + self.unknowns.fixed[:, None]
         return np.asarray(values).reshape(len(self.unknowns.fields), self.space.size, -1)
 
+    def target_means(self, states: Floats) -> Floats:
+        """The field's mean over each target, shaped (targets, columns)."""
+        values = dict(zip(self.unknowns.fields, self.nodal_values(states), strict=True))
+        return np.array([part.mean(values[part.field][part.nodes]) for part in self.cost.targets])
+
     def _solver(self, matrix: Sparse) -> LinearSolver:
         return LinearSolver(matrix, self.problem.mesh.dimension, self.problem.training.solver)
 
