@@ -30,6 +30,13 @@ def check_mesh_size(vertices: int = 0, cells: int = 0) -> None:
         )
 
 
+def learner_bytes(steps: int, rollouts: int, ranks: int, readings: int, actuators: int) -> float:
+    """The network's tape of a rank's rollouts, and the features and curvatures of all of them."""
+    tape = max(32, rollouts / ranks) * (2 * readings + 140 + 12 * actuators)
+    features = min(readings + 100, 300) + actuators
+    return 4.0 * steps * (tape + 40 * rollouts * features + 12 * actuators * features)
+
+
 def check_memory(need: float, what: str, mend: str) -> None:
     """Refuse work that needs more than four fifths of this machine's memory."""
     limit = 0.8 * _machine_memory()

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from idvrl_fem import Actuator, Dirichlet, Heat, Noise, Problem, Target, Training, box
 from idvrl_fem.cli.main import main
 from idvrl_fem.learning.team import Team
-from idvrl_fem.learning.trainer import Trainer, make_policy
+from idvrl_fem.learning.trainer import make_trainer
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.simulation.system import System
 
@@ -98,9 +98,7 @@ def slope(sizes, errors):
 def trainer_of(problem, network=None, device="host", **settings):
     problem = problem.replace(training=problem.training.replace(**settings))
     simulator = FieldSimulator(System(problem), device)
-    return Trainer(
-        simulator, make_policy(simulator, problem.training, network), problem.training, Team()
-    )
+    return make_trainer(simulator, problem.training, Team(), network)
 
 
 def idvrl(*arguments):

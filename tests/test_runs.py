@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import idvrl_fem as iv
-from idvrl_fem.learning.trainer import Trainer
+from idvrl_fem.learning.twin_trainer import TwinTrainer
 from idvrl_fem.results import folder
 from idvrl_fem.workflows import session
 from problems.heat2d import problem as heat2d
@@ -83,7 +83,7 @@ def test_a_kill_before_any_write_loses_nothing(policy, monkeypatch):
 
 def test_a_full_disk_keeps_the_last_checkpoint(monkeypatch):
     monkeypatch.setattr(session, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
-    step = Trainer.step
+    step = TwinTrainer.step
 
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -96,7 +96,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(monkeypatch):
                 patch.setattr(os, "fsync", full)
             return step(trainer)
 
-        patch.setattr(Trainer, "step", step_then_fill)
+        patch.setattr(TwinTrainer, "step", step_then_fill)
         result = idvrl(*options, "cut")
     assert (result.exit_code, "No space left" in result.stderr) == (1, True)
     assert not list(Path("cut").glob("*.partial"))
@@ -138,7 +138,7 @@ def test_a_run_opens_after_it_is_moved_and_its_mesh_is_gone():
     for path in Path("ailleurs é").glob("*.safetensors"):
         content = path.read_bytes()
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-        assert json.loads(header["__metadata__"]["idvrl"])["format"] == 1
+        assert json.loads(header["__metadata__"]["idvrl"])["format"] == 2
 
 
 CASES = {

@@ -49,7 +49,9 @@ running = _group(
 )
 training = _group(
     discretization,
-    click.option("--iterations", type=click.IntRange(min=0), help="Of training."),
+    click.option(
+        "--iterations", type=click.IntRange(min=0), help="[default: until it gains no more]"
+    ),
     click.option("--rollouts", type=click.IntRange(min=2), help="In each iteration."),
     _choice("update", "tempered works best. paper is the printed loss, which diverges."),
     _choice("inner_product", "pointwise is the paper's SparseForwardPass."),

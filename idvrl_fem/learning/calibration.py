@@ -11,10 +11,11 @@ import numpy as np
 import torch
 
 from idvrl_fem.arrays import Batch, Floats
-from idvrl_fem.errors import DivergenceError, InputError
+from idvrl_fem.errors import DivergenceError
+from idvrl_fem.learning.metric import whitening
 from idvrl_fem.learning.networks import Cnn
 from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.protocol import Simulator, bounds_of
+from idvrl_fem.learning.protocol import Simulator, bounds_of, rho_of
 from idvrl_fem.learning.rollouts import Rollouts, constant, roll_out, seed_for, to_numpy
 
 _PROBES = 32
@@ -27,16 +28,6 @@ class Calibration:
 
     window: int
     idle_objective: float
-
-
-def whitening(gram: Floats) -> Floats:
-    """W with W Γ Wᵀ = 1, leaving out combinations of actuators that cancel each other."""
-    sizes = np.sqrt(np.diagonal(gram))
-    if not (np.isfinite(gram).all() and (sizes > 0).all()):
-        raise InputError("the actuators' Gram matrix must be finite, with a positive diagonal")
-    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
-    kept = values > 1e-6
-    return np.asarray((vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T / sizes)
 
 
 class _Prober:
@@ -115,8 +106,8 @@ def _amplitude(prober: _Prober, idle: Floats) -> float:
     simulator, directions = prober.simulator, prober.directions()
     duration, typical = simulator.steps * simulator.time_step, abs(float(np.median(idle)))
     # Any larger, and the effort alone would cost more than doing nothing.
-    amplitude = largest = math.sqrt(2 * typical / duration) or 1 / math.sqrt(
-        simulator.rho * duration
+    amplitude = largest = (
+        math.sqrt(2 * typical / duration or 1 / rho_of(simulator) / duration) or 1.0
     )
     for _ in range(8):
         both = prober.objectives(amplitude * directions) + prober.objectives(

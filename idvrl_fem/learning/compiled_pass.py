@@ -1,159 +1,94 @@
-"""The built-in FNN and CNN on our own kernels, for the CPU.
-
-For networks this small, torch spends most of its time outside the arithmetic. The parameters stay
-in torch: each pass reads them at its first step, and `backward` hands their gradients back.
-"""
-
-import math
-from functools import partial
-from typing import Any
+"""A policy with a built-in network on our own kernels, for the CPU."""
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
-from idvrl_fem.arrays import Batch, Bools, Floats, Ints
-from idvrl_fem.compute.convolution_layers import cnn_backward, cnn_forward
-from idvrl_fem.compute.dense_layers import fnn_backward, fnn_forward
+from idvrl_fem.arrays import Batch, Bools, Floats
+from idvrl_fem.compute import linear_path as kernels
 from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import LANES, padded
-from idvrl_fem.learning.networks import Cnn, Fnn
+from idvrl_fem.compute.lanes import padded
+from idvrl_fem.learning.compiled_network import CompiledNetwork, filled_up
+from idvrl_fem.learning.networks import Cnn, Fnn, Rnn
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
-
-_COLUMNS_AT_ONCE = 512
-# The steps are cut into a fixed number of parts, so that sums do not depend on the threads.
-_PARTS = 8
-
-
-def _taps(image: Ints, layer: nn.Conv2d) -> tuple[Ints, Ints]:
-    """From the input's row for each (channel, x, y), the layer's taps and its output's rows."""
-    patches = np.lib.stride_tricks.sliding_window_view(image, layer.kernel_size, axis=(1, 2))
-    patches = patches[:, :: layer.stride[0], :: layer.stride[1]].transpose(1, 2, 0, 3, 4)
-    across, down = patches.shape[0] // 2, patches.shape[1] // 2
-    windows = patches[: 2 * across, : 2 * down].reshape(across, 2, down, 2, -1)
-    taps = windows.transpose(0, 2, 1, 3, 4).reshape(across * down, 4, -1)
-    pooled = np.arange(layer.out_channels * across * down).reshape(-1, across, down)
-    return np.ascontiguousarray(taps, dtype=np.uint32), pooled
-
-
-def _filled_up(values: Tensor, axis: int) -> Floats:
-    """Dense kernels take four outputs at a time."""
-    spare = (0, 0) * (1 - axis) + (0, -values.shape[axis] % 4)
-    return nn.functional.pad(values.detach(), spare).contiguous().numpy()
+from idvrl_fem.learning.torch_pass import TorchPass
 
 
 class CompiledPass:
-    """Does what `TorchPass` does."""
-
-    @staticmethod
-    def serves(policy: Policy, simulator: Simulator) -> bool:
-        on_cpu = policy.mean.device.type == "cpu" and not getattr(simulator, "takes_tensors", False)
-        return on_cpu and type(policy.network) in (Fnn, Cnn)
+    """Does what `TorchPass` does. It reads the policy's tensors at each rollout's first step."""
 
     def __init__(self, policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> None:
-        self._policy, self._rollouts, self._width = policy, rollouts, padded(rollouts)
-        self._host = Host(np.float32, torch.get_num_threads())
-        self._clock = policy.clock(simulator.time_step * torch.arange(simulator.steps))
-        steps, shape = simulator.steps if keep else 1, simulator.observation_shape
-        network: Any = policy.network
-        self._is_cnn = isinstance(network, Cnn)
-        self._forward, self._backward = fnn_forward, fnn_backward
-        if self._is_cnn:
-            first, image = _taps(np.arange(math.prod(shape)).reshape(shape), network.first)
-            # The spare row of zeros pads the image.
-            bordered = np.pad(image, ((0, 0), (0, 1), (0, 1)), constant_values=image.size)
-            second, features = _taps(bordered, network.second)
-            hidden = [image.size, features.size]
-            layout = (first, second), tuple(self._tape(steps, rows) for rows in hidden)
-            self._forward, self._backward = (
-                partial(cnn_forward, *layout),
-                partial(cnn_backward, *layout),
-            )
-        else:
-            hidden = [network.first.out_features, network.second.out_features]
-        self._rows = [*hidden, len(policy.offset)]
-        self._tapes = tuple(self._tape(steps, rows) for rows in (math.prod(shape), *self._rows))
-        self._wanted = self._tapes[3][:, : self._rows[2], :rollouts].transpose(0, 2, 1)
-        if keep:
-            at_once = 1 if self._is_cnn else math.ceil(_COLUMNS_AT_ONCE / self._width)
-            self._top = self._tape(steps, self._rows[2])
-            self._rooms = [
-                tuple(self._tape(at_once, rows) for rows in hidden) for _ in range(_PARTS)
-            ]
-
-    def _tape(self, steps: int, rows: int) -> Floats:
-        rows += 4 - rows % 4
-        return np.asarray(self._host.zeros(steps * rows, self._width).reshape(steps, rows, -1))
+        self._policy, self._rollouts, self._steps = policy, rollouts, simulator.steps
+        self._network = CompiledNetwork(policy, simulator, rollouts, keep)
+        self.nudges: Floats | None = None
+        zeros, width = Host(np.float32).zeros, padded(rollouts)
+        steps, actuators, path = simulator.steps if keep else 1, len(policy.offset), policy.linear
+        self._wanted = zeros(steps * actuators, width).reshape(steps, actuators, width)
+        self._controls, self._linear = zeros(actuators, width), zeros(actuators + 3, width)
+        if path is not None:
+            readings, count = path.projection.shape
+            self._centred, self._projected = zeros(readings, width), zeros(count + 3, width)
+            self._features = zeros(path.width, width)
+            self._components = np.empty((steps + 1, rollouts, count), np.float32)
+            self._places = np.arange(len(path.knots)) @ path.hats(simulator.steps)
 
     def _load(self) -> None:
-        """The clock goes into the biases, and the scaling of the outputs into the last layer."""
-        policy = self._policy
-        network: Any = policy.network
-        layers = (network.first, network.second, network.last)
-        weights = [layer.weight.flatten(1) for layer in layers]
-        biases = [layer.bias.expand(len(self._clock), -1) for layer in layers]
-        if policy.time_input:
-            timed = 2 if self._is_cnn else 0
-            biases[timed] = biases[timed] + network.clock(self._clock)
-        weights[2], biases[2] = (
-            policy.mixing.T @ weights[2],
-            policy.offset + biases[2] @ policy.mixing,
-        )
-        self._tensors = weights, biases
-        self._weights = (
-            *(part.detach().numpy() for part in weights[:2]),
-            _filled_up(weights[2], 0),
-        )
-        self._arrays = (
-            *(policy.mean.numpy().ravel(), policy.scale.numpy().ravel(), self._weights),
-            *(tuple(_filled_up(part, 1) for part in biases), self._tapes),
-        )
+        policy, path = self._policy, self._policy.linear
+        self._bounds = policy.bounds.numpy(), policy.softness.numpy()
+        self._offset, self._is_silent = policy.offset.numpy()[:, None], not policy.mixing.any()
+        self._network.load()
+        if path is not None:
+            self._projection = path.centre.numpy(), filled_up(path.projection.T, 0)
+            self._gains = np.array([filled_up(gain, 0) for gain in path.gains])
+            self._schedule = filled_up(path.schedule.expand(self._steps, -1), 1)
+            self._memory, self._features[:] = path.memory(), 0
+
+    def _project(self, readings: Floats) -> Floats:
+        kernels.project(readings, *self._projection, self._centred, self._projected)
+        return np.asarray(self._projected[:-3])
+
+    def _columns(self, observation: Batch) -> Floats:
+        return np.asarray(observation).reshape(self._rollouts, -1).T
 
     def __call__(self, step: int, observation: Batch) -> Batch:
         if step == 0:
             self._load()
-        self._forward(np.asarray(observation).reshape(self._rollouts, -1).T, *self._arrays, step)
-        wanted = self._wanted[step % len(self._wanted)]
-        return self._policy.bound(torch.from_numpy(wanted)) if self._policy.bounded else wanted
+        policy, used, slot = self._policy, self._rollouts, step % len(self._wanted)
+        inputs, controls = self._columns(observation), self._wanted[slot]
+        if policy.linear is not None:
+            features, components = self._features, self._project(inputs)
+            features[: len(components)], self._components[slot] = components, components[:, :used].T
+            law = self._gains, self._places[step], self._schedule[step]
+            kernels.feed_back(*law, features, self._linear)
+            inputs = features[:, :used] if policy.reads_memory else inputs
+        np.add(self._linear[:-3], self._offset, out=controls)
+        if not self._is_silent:
+            controls += self._network(step, inputs)
+        if self.nudges is not None:
+            controls[:, :used] += self.nudges[step].T
+        if policy.bounded:
+            kernels.bound(controls, *self._bounds, self._controls)
+            controls = self._controls
+        if policy.reads_memory:
+            memory = self._memory
+            signals = np.concatenate([components[: memory.remembered], controls])
+            kernels.remember(memory.decay, memory.intake, signals, features[len(components) :])
+        return controls[:, :used].T
+
+    def wanted(self) -> Floats:
+        return np.array(self._wanted[:, :, : self._rollouts].mT, order="C")
+
+    def components(self, final: Batch) -> Floats:
+        self._components[-1] = self._project(self._columns(final))[:, : self._rollouts].T
+        return self._components.copy()
 
     def backward(self, slopes: Floats, sound: Bools) -> None:
-        if not sound.all():  # Their zero slopes would not cancel infinite activations.
-            for tape in self._tapes:
-                tape[:, :, np.flatnonzero(~sound)] = 0
-        if self._policy.bounded:
-            wanted = torch.tensor(self._wanted, requires_grad=True)
-            controls = self._policy.bound(wanted)
-            slopes = torch.autograd.grad(controls, wanted, torch.tensor(slopes).float())[0].numpy()
-        self._top[:, : self._rows[2], : self._rollouts] = slopes.transpose(0, 2, 1)
+        self._network.backward(slopes, sound)
 
-        (weights, biases), steps = self._tensors, len(self._top)
-        in_lanes = [self._is_cnn, self._is_cnn, False]
-        shapes = [
-            (part.numel(), LANES) if lanes else (part.shape[0] + 1, part.shape[1] + 1)
-            for part, lanes in zip(weights, in_lanes, strict=True)
-        ]
-        by_weight = [
-            self._host.zeros(_PARTS * rows, size).reshape(_PARTS, rows, size)
-            for rows, size in shapes
-        ]
-        by_bias = tuple(np.empty((steps, rows), np.float32) for rows in self._rows)
 
-        def run_parts(first: int, last: int) -> None:
-            for part in range(first, last):
-                own = (self._rooms[part], tuple(slopes[part] for slopes in by_weight), by_bias)
-                span = (steps * part // _PARTS, steps * (part + 1) // _PARTS)
-                self._backward(self._weights, self._tapes, self._top, *own, *span)
+Pass = CompiledPass | TorchPass
 
-        self._host.share(run_parts, _PARTS, 1)
-        gradients = [
-            parts.sum(axis=0).sum(axis=1).reshape(weight.shape)
-            if lanes
-            else parts.sum(axis=0)[:-1, :-1]
-            for parts, weight, lanes in zip(by_weight, weights, in_lanes, strict=True)
-        ]
-        gradients += [
-            part.reshape(*bias.shape, -1).sum(axis=2)
-            for part, bias in zip(by_bias, biases, strict=True)
-        ]
-        torch.autograd.backward([*weights, *biases], [torch.from_numpy(part) for part in gradients])
+
+def make_pass(policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> Pass:
+    on_cpu = policy.mean.device.type == "cpu" and not getattr(simulator, "takes_tensors", False)
+    kind = CompiledPass if on_cpu and type(policy.network) in (Fnn, Cnn, Rnn) else TorchPass
+    return kind(policy, simulator, rollouts, keep)

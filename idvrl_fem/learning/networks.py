@@ -80,8 +80,17 @@ class Cnn(nn.Module):
         return outputs if clock is None else outputs + self.clock(clock)
 
 
-class Rnn(nn.Module):
-    """A gated recurrent unit, for sensors that are few or noisy. Time is its first axis."""
+class Rnn(Fnn):
+    """The FNN on the linear path's features, which hold its memory. They have their own scaling."""
+
+    def __init__(self, features: int, outputs: int) -> None:
+        super().__init__((features,), outputs)
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("scale", torch.ones(features))
+
+
+class Gru(nn.Module):
+    """The memory of a policy that has no linear path. Time is its first axis."""
 
     recurrent = True
 
@@ -103,17 +112,26 @@ class Rnn(nn.Module):
         return self.last(torch.cat([remembered, hidden.relu()], dim=-1)), after
 
 
-_KINDS = {"fnn": Fnn, "cnn": Cnn, "rnn": Rnn}
+_KINDS = {Fnn: "fnn", Cnn: "cnn", Rnn: "rnn", Gru: "rnn"}
 
 
-def make_network(kind: str, shape: tuple[int, ...], outputs: int, seed: int) -> nn.Module:
+def make_network(
+    kind: str, shape: tuple[int, ...], outputs: int, seed: int, features: int
+) -> nn.Module:
+    """`features` is the width of the policy's linear path, or 0 if it has none."""
     if kind == "auto":
         kind = "cnn" if len(shape) == 3 and min(shape[1:]) >= 10 else "fnn"
     with torch.random.fork_rng(devices=[]):  # Leaves the caller's random numbers alone.
         torch.default_generator.manual_seed(seed)
-        network: nn.Module = _KINDS[kind](shape, outputs)
-    return network
+        if kind == "rnn":
+            return Rnn(features, outputs) if features else Gru(shape, outputs)
+        return Cnn(shape, outputs) if kind == "cnn" else Fnn(shape, outputs)
 
 
 def kind_of(network: nn.Module) -> str:
-    return next((kind for kind, cls in _KINDS.items() if type(network) is cls), "custom")
+    return _KINDS.get(type(network), "custom")
+
+
+def usual_rate(network: nn.Module) -> float:
+    """Adam's peak rate, unless the settings give one."""
+    return 3e-3 if kind_of(network) == "custom" else 5e-3

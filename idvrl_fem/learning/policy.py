@@ -1,17 +1,36 @@
-"""A network, with the scalings that let it work in numbers of size 1."""
+"""A linear path and a network, with the scalings that let the network work in numbers of size 1."""
 
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor, nn
 from torch.nn import functional
 
+from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
-from idvrl_fem.learning.networks import clock_features
+from idvrl_fem.learning.linear_path import LinearPath, blank_path
+from idvrl_fem.learning.networks import Rnn, clock_features, make_network
+from idvrl_fem.learning.protocol import Simulator, bounds_of
+from idvrl_fem.model.settings import Training
+
+
+class Response(NamedTuple):
+    """`inputs` are the network's, and `wanted` is the control before its bounds."""
+
+    inputs: Tensor
+    components: Tensor | None
+    wanted: Tensor
+    controls: Tensor
+    memory: Tensor | None
 
 
 class Policy(nn.Module):
-    """control = bound(offset + network((observation − mean) · scale) @ mixing).
+    """control = bound(offset + linear(observation) + network(standardized observation) @ mixing).
 
-    The buffers start neutral. `calibrate` sets them, or a saved policy does.
+    The buffers start neutral. The trainer sets them, or a saved policy does. Policies of the
+    paper's updates, and all of format 1, have no linear path.
     """
 
     mean: Tensor
@@ -24,6 +43,7 @@ class Policy(nn.Module):
     def __init__(
         self,
         network: nn.Module,
+        linear: LinearPath | None,
         shape: tuple[int, ...],
         actuators: int,
         duration: float,
@@ -31,9 +51,11 @@ class Policy(nn.Module):
         bounded: bool,
     ) -> None:
         super().__init__()
-        self.network, self.duration = network, duration
+        self.network, self.linear, self.duration = network, linear, duration
         self.time_input, self.bounded = time_input, bounded
-        self.recurrent = bool(getattr(network, "recurrent", False))
+        self.reads_memory = isinstance(network, Rnn)
+        self._network_remembers = bool(getattr(network, "recurrent", False))
+        self.recurrent = self.reads_memory or self._network_remembers
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("scale", torch.ones(shape))
         self.register_buffer("offset", torch.zeros(actuators))
@@ -42,19 +64,35 @@ class Policy(nn.Module):
         self.register_buffer("softness", torch.ones(actuators))
 
     def forward(
-        self, observations: Tensor, times: Tensor, memory: Tensor | None = None
+        self, observation: Tensor, time: Tensor, memory: Tensor | None = None, nudges: Any = 0.0
+    ) -> Response:
+        """One step, for observations shaped (rollouts, ...)."""
+        inputs, components, wanted = observation, None, self.offset + nudges
+        if self.linear is not None:
+            components = self.linear.components(observation)
+            features = self.linear.features(components, memory if self.reads_memory else None)
+            wanted = wanted + self.linear(features, time)
+            inputs = features if self.reads_memory else observation
+        outputs, memory = self.outputs(inputs[None], time.reshape(1), memory)
+        wanted = wanted + outputs[0] @ self.mixing
+        controls = self.bound(wanted)
+        if self.linear is not None and self.reads_memory:
+            memory = self.linear.remember(inputs, controls)
+        return Response(inputs, components, wanted, controls, memory)
+
+    def outputs(
+        self, inputs: Tensor, times: Tensor, memory: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """From observations shaped (steps, rollouts, ...) to controls, and the new memory."""
-        inputs = self.standardized(observations)
+        """The network's, for inputs shaped (steps, rollouts, ...), and its own new memory."""
+        inputs = self.standardized(inputs)
         clock = (
             [self.clock(times)[:, None].expand(*inputs.shape[:2], -1)] if self.time_input else []
         )
-        if self.recurrent:
+        if self._network_remembers:
             outputs, memory = self.network(inputs, memory, *clock)
-        else:
-            outputs = self.network(*(part.flatten(0, 1) for part in (inputs, *clock)))
-            outputs = outputs.unflatten(0, inputs.shape[:2])
-        return self.controls(outputs), memory
+            return outputs, memory
+        outputs = self.network(*(part.flatten(0, 1) for part in (inputs, *clock)))
+        return outputs.unflatten(0, inputs.shape[:2]), None
 
     def load_saved(self, tensors: dict[str, Tensor]) -> None:
         try:
@@ -62,14 +100,16 @@ class Policy(nn.Module):
         except RuntimeError as error:
             raise InputError(f"the saved policy does not fit this network: {error}") from None
 
-    def standardized(self, observations: Tensor) -> Tensor:
-        return ((observations - self.mean) * self.scale).to(self.mean.dtype)
+    def input_scaling(self) -> tuple[Tensor, Tensor]:
+        owner: Any = self.network if self.reads_memory else self
+        return owner.mean, owner.scale
+
+    def standardized(self, inputs: Tensor) -> Tensor:
+        mean, scale = self.input_scaling()
+        return ((inputs - mean) * scale).to(mean.dtype)
 
     def clock(self, times: Tensor) -> Tensor:
         return clock_features(times.to(self.mean.dtype) / self.duration)
-
-    def controls(self, outputs: Tensor) -> Tensor:
-        return self.bound(self.offset + outputs @ self.mixing)
 
     def bound(self, wanted: Tensor) -> Tensor:
         """A clamp with rounded corners, so that a control near its bound still has a gradient."""
@@ -79,3 +119,62 @@ class Policy(nn.Module):
         below, above = (least - wanted) / self.softness, (wanted - greatest) / self.softness
         rounding = functional.softplus(-below.abs()) - functional.softplus(-above.abs())
         return (wanted.clamp(least, greatest) + self.softness * rounding).clamp(least, greatest)
+
+    def bound_slope(self, wanted: Floats) -> Floats:
+        if not self.bounded:
+            return np.ones_like(wanted)
+        (least, greatest), softness = self.bounds.cpu().numpy(), self.softness.cpu().numpy()
+        return np.asarray(
+            expit((wanted - least) / softness) - expit((wanted - greatest) / softness)
+        )
+
+
+def _width(linear: LinearPath | None) -> int:
+    return 0 if linear is None else int(linear.width)
+
+
+def rebuilt_policy(
+    saved: dict[str, Tensor], network: nn.Module | str, duration: float, *flags: bool
+) -> Policy:
+    """From a policy's tensors, and its network or the kind of that. `flags` are `Policy`'s."""
+    shape, actuators = tuple(saved["mean"].shape), len(saved["offset"])
+    linear = None
+    if path := {name[7:]: saved[name] for name in saved if name.startswith("linear.")}:
+        linear = LinearPath(**path)
+    if isinstance(network, str):
+        network = make_network(network, shape, actuators, 0, _width(linear))
+    policy = Policy(network, linear, shape, actuators, duration, *flags)
+    policy.load_saved(saved)
+    return policy.to("cpu", torch.float32).eval()
+
+
+def make_policy(
+    simulator: Simulator,
+    settings: Training,
+    network: nn.Module | None,
+    saved: dict[str, Tensor] | None = None,
+) -> Policy:
+    shape, actuators = tuple(simulator.observation_shape), len(simulator.gram)
+    duration, time_input = simulator.steps * simulator.time_step, bool(settings.time_input)
+    flags = time_input, bool(np.isfinite(bounds_of(simulator)).any())
+    if saved is not None:
+        policy = rebuilt_policy(
+            saved, settings.policy if network is None else network, duration, *flags
+        )
+    else:
+        kind = settings.policy if network is None else "custom"
+        linear = blank_path(simulator, kind, time_input) if settings.explores else None
+        if network is None:
+            network = make_network(kind, shape, actuators, settings.seed, _width(linear))
+        policy = Policy(network, linear, shape, actuators, duration, *flags)
+    policy.to("cpu", torch.float32).eval()  # Dropout would change the policy between its passes.
+    try:
+        with torch.no_grad():
+            policy(torch.zeros(2, *shape), torch.zeros(1))
+    except (RuntimeError, TypeError, ValueError) as error:
+        clock = ", and a clock shaped (batch, 8)," if time_input else ""
+        raise InputError(
+            f"the network must map observations shaped {('batch', *shape)}{clock} to "
+            f"(batch, {actuators}): {error}"
+        ) from None
+    return policy

@@ -1,5 +1,6 @@
 """All that the learner knows of a system."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -8,15 +9,17 @@ from idvrl_fem.arrays import Batch, Floats
 
 
 class Simulator(Protocol):
-    """Steps a batch of rollouts of dX = (drift) dt + G (mᵀu dt + dW/√rho).
+    """Steps a batch of rollouts of a plant that N controls drive.
 
-    `gram` is the matrix Γ = ⟨m, m⟩ of the N actuators. An optional `bounds`, shaped (2, N), holds
-    the least and the greatest controls.
+    `gram` is the matrix Γ = ⟨m, m⟩ of the actuators, which prices the effort. An optional `bounds`,
+    shaped (2, N), holds the least and the greatest controls.
+
+    The paper's updates need more: a plant dX = (drift) dt + G (mᵀu dt + dW/√rho) that has `rho`
+    and reveals its noise.
     """
 
     steps: int
     time_step: float
-    rho: float
     gram: Floats
     observation_shape: tuple[int, ...]
 
@@ -27,14 +30,20 @@ class Simulator(Protocol):
         faster if rollouts 2k and 2k + 1 start alike and get opposite noise.
         """
 
-    def step(self, control: Batch) -> tuple[Batch, Batch, Batch]:
+    def step(self, control: Batch) -> tuple[Batch, ...]:
         """Apply controls shaped (rollouts, N).
 
-        Returns the new observations, the step's noise ξ = ⟨m, ΔW⟩, which is Normal(0, Δt Γ) and
-        shaped (rollouts, N), and the step's state cost, shaped (rollouts,).
+        Returns the new observations, and the step's state cost, shaped (rollouts,). Between the
+        two it may reveal the step's noise ξ = ⟨m, ΔW⟩, which is Normal(0, Δt Γ) and shaped
+        (rollouts, N).
         """
 
 
 def bounds_of(simulator: Simulator) -> Floats:
     unbounded = np.outer([-np.inf, np.inf], np.ones(len(simulator.gram)))
     return np.asarray(getattr(simulator, "bounds", unbounded), dtype=float)
+
+
+def rho_of(simulator: Simulator) -> float:
+    rho = getattr(simulator, "rho", None)
+    return math.inf if rho is None else float(rho)

@@ -19,16 +19,26 @@ Controller = Callable[[int, Batch], Batch]
 
 @dataclass(frozen=True)
 class Rollouts:
-    """Arrays shaped (steps, rollouts), or (steps, rollouts, actuators)."""
+    """Arrays shaped (steps, rollouts), or (steps, rollouts, actuators).
+
+    `noise` is NaN if the simulator hides it. `final` is the simulator's own array of the last
+    observations, which its next call may overwrite.
+    """
 
     controls: Floats
     noise: Floats
     state_costs: Floats
     policy_products: Floats
+    final: Batch
 
     @property
     def noise_products(self) -> Floats:
         return _dots(self.controls, self.noise)
+
+    @property
+    def costs(self) -> Floats:
+        """Each step's share of the objective."""
+        return self.state_costs + self.policy_products / 2
 
     @property
     def objectives(self) -> Floats:
@@ -65,18 +75,21 @@ def roll_out(
     with np.errstate(all="ignore"):
         for step, applied in enumerate(controls):
             applied[:] = convert(controller(step, observation))
-            observation, projection, cost = simulator.step(applied)
+            observation, *revealed, cost = simulator.step(applied)
+            projection = revealed[0] if revealed else None
             if step == 0:
-                _check_shape("noise", projection, shape[1:])
+                if projection is not None:
+                    _check_shape("noise", projection, shape[1:])
                 _check_shape("costs", cost, shape[1:2])
-            noise[step], costs[step] = projection, cost
+            noise[step], costs[step] = math.nan if projection is None else projection, cost
             if after_step is not None:
                 after_step(step)
         controls = to_numpy(controls)
         loads = (
             simulator.time_step * np.asarray(simulator.gram) @ controls.swapaxes(1, 2)
         ).swapaxes(1, 2)
-        return Rollouts(controls, to_numpy(noise), to_numpy(costs), _dots(loads, controls))
+        effort = _dots(loads, controls)
+        return Rollouts(controls, to_numpy(noise), to_numpy(costs), effort, observation)
 
 
 def _check_shape(what: str, batch: Batch, shape: tuple[int, ...]) -> None:
@@ -88,39 +101,11 @@ def constant(controls: Floats) -> Controller:
     return lambda step, observation: controls
 
 
+def idle(simulator: Simulator, rollouts: int) -> Controller:
+    return constant(np.zeros((rollouts, len(simulator.gram))))
+
+
 def seed_for(seed: int, purpose: str, number: int = 0) -> int:
     """Training, probing and evaluation never share their noise."""
     entropy = [seed, number, *purpose.encode()]
     return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> 1)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    objective: float
-    stderr: float
-    state_cost: float
-    rollouts: int
-    blown_up: int
-
-
-def estimate(run_batch: Callable[[range], Rollouts], batch: int, most: int) -> Estimate:
-    """Average at least 200 rollouts, and up to `most` until the standard error is below 0.5%.
-
-    Mirrored rollouts are not independent, so the error comes from the means of pairs. Pairs that
-    blew up are counted, and left out.
-    """
-    pairs = np.empty((0, 2))
-    while True:
-        done = run_batch(range(2 * len(pairs), 2 * len(pairs) + batch))
-        totals = np.column_stack([done.objectives, done.state_costs.sum(axis=0)])
-        pairs = np.concatenate([pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
-        if 2 * len(pairs) < 200:
-            continue
-        sound = pairs[np.isfinite(pairs).all(axis=1)]
-        blown_up = 2 * (len(pairs) - len(sound))
-        if len(sound) < 2:
-            return Estimate(math.nan, math.nan, math.nan, 2 * len(pairs), blown_up)
-        objective, state_cost = sound.mean(axis=0).tolist()
-        stderr = float(sound[:, 0].std(ddof=1)) / math.sqrt(len(sound))
-        if stderr <= 0.005 * abs(objective) or 2 * len(pairs) >= most:
-            return Estimate(objective, stderr, state_cost, 2 * len(pairs), blown_up)

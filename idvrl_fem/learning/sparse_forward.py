@@ -79,7 +79,8 @@ class OneHotOutputs:
             policy.clock(times).repeat_interleave(len(readings), 0) if policy.time_input else None
         )
         results = network.rest(hidden.reshape(-1, *blank.shape[1:]), clock)
-        return policy.controls(results).unflatten(0, (samples, len(readings)))
+        controls = policy.bound(policy.offset + results @ policy.mixing)
+        return controls.unflatten(0, (samples, len(readings)))
 
 
 class PointwiseProducts:
@@ -92,7 +93,7 @@ class PointwiseProducts:
         self._outputs = OneHotOutputs(forward.policy)
         like: Any = forward.policy.mean
         self._gram = simulator.time_step * torch.as_tensor(simulator.local_gram()).to(like)
-        shape = (*forward.observations.shape[:2], *self._gram.shape[:2])
+        shape = (*forward.inputs.shape[:2], *self._gram.shape[:2])
         check_memory(4 * math.prod(shape), "the pointwise inner product", "use fewer --rollouts")
         self._noise = like.new_empty(shape)
 
@@ -109,7 +110,7 @@ class PointwiseProducts:
                 steps[first : first + samples_at_once],
                 rollouts[first : first + samples_at_once],
             )
-            observations, times = self._forward.observations[index], self._forward.times[index[0]]
+            observations, times = self._forward.inputs[index], self._forward.times[index[0]]
             for start in range(0, total, readings_at_once):
                 stop = min(start + readings_at_once, total)
                 outputs = self._outputs(observations, times, range(start, stop))

@@ -42,11 +42,12 @@ class Team:
         return on_cpu.to(values.device)
 
     def gather(self, own: Floats, rollouts: int) -> Floats:
-        """Join the ranks' arrays along their last axis."""
+        """Join the ranks' arrays along their second axis."""
         if self.size == 1:
-            return own
-        everyone, share = np.zeros((*own.shape[:-1], rollouts)), self.share(rollouts)
-        everyone[..., share.start : share.stop] = own
+            return np.ascontiguousarray(own)
+        share = self.share(rollouts)
+        everyone = np.zeros((len(own), rollouts, *own.shape[2:]), own.dtype)
+        everyone[:, share.start : share.stop] = own
         return self.total(torch.from_numpy(everyone)).numpy()
 
     def from_leader(self, data: bytes) -> bytes:

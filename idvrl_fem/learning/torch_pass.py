@@ -1,4 +1,4 @@
-"""Drive any policy through rollouts with torch, and differentiate its controls afterwards."""
+"""Drive any policy through rollouts with torch, and differentiate its network afterwards."""
 
 import math
 from collections.abc import Iterator
@@ -15,33 +15,57 @@ _SAMPLES_AT_ONCE = 2048
 
 
 class TorchPass:
-    """A `Controller`. With `keep`, it stores the observations for `backward`."""
+    """A `Controller`. With `keep`, it stores what the update needs of each step.
+
+    `nudges`, shaped (steps, rollouts, actuators), are added to the controls before their bounds.
+    """
 
     def __init__(self, policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> None:
         self.policy, self._device = policy, policy.mean.device
+        self.nudges: Floats | None = None
         self.times = simulator.time_step * torch.arange(simulator.steps, device=self._device)
-        shape = (simulator.steps if keep else 1, rollouts, *simulator.observation_shape)
-        self.observations = policy.mean.new_empty(shape)
+        steps, new = simulator.steps if keep else 1, policy.mean.new_empty
+        self.inputs = new(steps, rollouts, *policy.input_scaling()[0].shape)
+        self._wanted = new(steps, rollouts, len(policy.offset))
+        count = 0 if policy.linear is None else policy.linear.projection.shape[1]
+        self._components = new(steps, rollouts, count)
         self._memory: Tensor | None = None
 
+    def _tensor(self, batch: Batch) -> Tensor:
+        if not isinstance(batch, Tensor):
+            batch = torch.from_numpy(np.require(batch, requirements="W"))
+        return torch.as_tensor(batch, device=self._device)
+
+    @torch.no_grad()
     def __call__(self, step: int, observation: Batch) -> Batch:
-        slot = step % len(self.observations)
-        if not isinstance(observation, Tensor):
-            observation = torch.from_numpy(np.require(observation, requirements="W"))
-        self.observations[slot] = observation
-        with torch.no_grad():
-            controls, self._memory = self.policy(
-                self.observations[slot : slot + 1],
-                self.times[step : step + 1],
-                self._memory if step else None,
-            )
-        return controls[0]
+        if step == 0:
+            self._memory = None
+            self._nudges = None if self.nudges is None else self._tensor(self.nudges)
+        nudges = 0.0 if self._nudges is None else self._nudges[step]
+        response = self.policy(self._tensor(observation), self.times[step], self._memory, nudges)
+        slot, self._memory = step % len(self.inputs), response.memory
+        self.inputs[slot], self._wanted[slot] = response.inputs, response.wanted
+        if response.components is not None:
+            self._components[slot] = response.components
+        return response.controls
+
+    def wanted(self) -> Floats:
+        """The controls before their bounds, shaped (steps, rollouts, actuators)."""
+        return np.array(self._wanted.cpu().numpy())
+
+    def components(self, final: Batch) -> Floats:
+        """The linear path's, at each step and for the `final` observations."""
+        assert self.policy.linear is not None
+        last = self.policy.linear.components(self._tensor(final))
+        return torch.cat([self._components, last[None]]).cpu().numpy()
 
     def backward(self, slopes: Floats, sound: Bools) -> None:
-        """Add the gradient of Σ slopes · controls, over the sound rollouts."""
+        """Add the gradient of Σ slopes · wanted, over the sound rollouts and the steps given."""
+        steps = slice(len(slopes))
         for rollouts in self._groups(sound):
-            controls = self.policy(self.observations[:, rollouts], self.times)[0]
-            controls.backward(torch.as_tensor(slopes[:, rollouts]).to(controls))
+            outputs = self.policy.outputs(self.inputs[steps, rollouts], self.times[steps])[0]
+            wanted = outputs @ self.policy.mixing
+            wanted.backward(torch.as_tensor(slopes[:, rollouts]).to(wanted))
 
     def _groups(self, sound: Bools) -> Iterator[list[int]]:
         members = np.flatnonzero(sound).tolist()

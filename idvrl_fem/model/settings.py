@@ -13,7 +13,7 @@ class Training(Spec):
     backend: Literal["fem", "fd"] = "fem"
     engine: Literal["auto", "firedrake", "skfem"] = "auto"
     degree: Annotated[Count, Field(ge=1, le=2)] | None = None
-    iterations: Annotated[Count, Field(ge=0, le=10_000_000)] = 1000
+    iterations: Annotated[Count, Field(ge=0, le=10_000_000)] | None = None
     rollouts: Annotated[Count, Field(ge=2)] = 50
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
     update: Literal["tempered", "kl", "paper"] = "tempered"
@@ -24,3 +24,8 @@ class Training(Spec):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     precision: Literal["auto", "float32", "float64"] = "auto"
     solver: Literal["auto", "direct", "multigrid", "petsc"] = "auto"
+
+    @property
+    def explores(self) -> bool:
+        """Whether the learner brings its own noise. The paper's forms need the plant's."""
+        return self.update == "tempered" and self.inner_product == "mass"

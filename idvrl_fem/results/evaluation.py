@@ -1,4 +1,4 @@
-"""Measure a policy on fresh rollouts, and record a sample of them for pictures."""
+"""Measure a policy on fresh rollouts."""
 
 import logging
 import math
@@ -7,136 +7,155 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import padded
+from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
-from idvrl_fem.learning.rollouts import (
-    Controller,
-    Rollouts,
-    constant,
-    estimate,
-    roll_out,
-    seed_for,
-    to_numpy,
-)
-from idvrl_fem.learning.trainer import make_pass
-from idvrl_fem.simulation.optimum import QUICK_BUDGET, solve_riccati, why_unknown
-from idvrl_fem.simulation.pointwise import state_at_nodes
+from idvrl_fem.learning.rollouts import Controller, idle, roll_out, seed_for, to_numpy
+from idvrl_fem.simulation.references import References, references
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _log = logging.getLogger(__name__)
-_MOST_ROLLOUTS = 20_000
-_TRIALS = 200
-_FILM_VALUES = 3_000_000
+_LEAST_ROLLOUTS, _MOST_ROLLOUTS, _MOST_IDLE_ROLLOUTS = 200, 20_000, 1000
+_PRECISION, _PRECISION_BESIDE_OPTIMUM = 0.005, 0.002
 
 
-def _idle(simulator: Simulator, rollouts: int) -> Controller:
-    return constant(np.zeros((rollouts, len(simulator.gram))))
+@dataclass(frozen=True)
+class Course:
+    """By step: the mean state cost, and the variance of the readings across rollouts."""
+
+    state_costs: Floats
+    variances: Floats
+
+
+class _Trials:
+    """Batches of rollouts under one controller, with the means of their mirrored pairs.
+
+    The two of a pair are not independent. Pairs that blew up are counted, and left out.
+    """
+
+    def __init__(self, simulator: Simulator, controller: Controller, seed: int, batch: int) -> None:
+        self._simulator, self._controller = simulator, controller
+        self._seed, self._batch = seed, batch
+        self.pairs = np.empty((0, 2))  # The objective, and its state cost.
+        self._course = np.zeros((2, simulator.steps))
+        self._reached: list[Floats] = []
+
+    def run_batch(self) -> None:
+        simulator, first = self._simulator, self.rollouts
+        is_watched = first < _LEAST_ROLLOUTS
+
+        def watched(step: int, observation: Batch) -> Batch:
+            if is_watched:
+                self._course[1, step] += to_numpy(observation).var(axis=0, dtype=float).sum()
+            return self._controller(step, observation)
+
+        done = roll_out(simulator, watched, self._seed, range(first, first + self._batch))
+        totals = np.column_stack([done.objectives, done.state_costs.sum(axis=0)])
+        self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
+        sound = np.isfinite(done.objectives)
+        self._course[0] += done.state_costs[:, sound].sum(axis=1)
+        if isinstance(simulator, FieldSimulator):
+            self._reached.append(simulator.system.target_means(simulator.states()[:, sound]))
+
+    @property
+    def rollouts(self) -> int:
+        return 2 * len(self.pairs)
+
+    @property
+    def sound(self) -> Floats:
+        return self.pairs[np.isfinite(self.pairs).all(axis=1)]
+
+    @property
+    def blown_up(self) -> int:
+        return self.rollouts - 2 * len(self.sound)
+
+    def reached(self) -> list[float]:
+        """Each target's mean at the final time."""
+        return [float(row.mean()) if row.size else math.nan for row in np.hstack(self._reached)]
+
+    def course(self) -> Course:
+        return Course(*self._course)
+
+
+def _mean_and_error(values: Floats) -> tuple[float, float]:
+    if len(values) < 2:
+        return math.nan, math.nan
+    return float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
+
+
+def _estimate(
+    trials: _Trials, most: int, beside: tuple[_Trials, float] | None = None
+) -> tuple[float, float]:
+    """The objective and its standard error.
+
+    `beside` is a controller whose exact objective is known. On the same noise it is a control
+    variate, which removes most of the sampling error.
+    """
+    while True:
+        trials.run_batch()
+        values, precision = trials.sound[:, 0], _PRECISION
+        if beside is not None:
+            beside[0].run_batch()
+            luck = beside[0].pairs[:, 0] - beside[1]
+            if not (trials.blown_up or beside[0].blown_up) and luck.std() > 1e-6 * abs(beside[1]):
+                values = min(values, values - luck, key=np.std)
+                precision = _PRECISION_BESIDE_OPTIMUM if trials.rollouts < most / 10 else precision
+        mean, error = _mean_and_error(values)
+        is_precise = not error > precision * abs(mean)
+        if trials.rollouts >= _LEAST_ROLLOUTS and (is_precise or trials.rollouts >= most):
+            return mean, error
 
 
 @np.errstate(all="ignore")
-def measure(simulator: Simulator, policy: Policy, seed: int, batch: int) -> dict[str, Any]:
-    """The figures of `summary.json` that come from rollouts. Both cases share their noise."""
+def measure(
+    simulator: Simulator, policy: Policy, seed: int, batch: int
+) -> tuple[dict[str, Any], Course]:
+    """The figures of `summary.json` that come from rollouts. All cases share their noise."""
     seed, batch = seed_for(seed, "evaluate"), batch + batch % 2
-    controller, idle = make_pass(policy, simulator, batch, keep=False), _idle(simulator, batch)
-    cost = simulator.system.cost if isinstance(simulator, FieldSimulator) else None
-    reached = []
-
-    def run_controlled(rollouts: range) -> Rollouts:
-        done = roll_out(simulator, controller, seed, rollouts)
-        if isinstance(simulator, FieldSimulator) and cost is not None:
-            system = simulator.system
-            values = dict(
-                zip(system.unknowns.fields, system.nodal_values(simulator.states()), strict=True)
-            )
-            means = np.array([part.mean(values[part.field][part.nodes]) for part in cost.targets])
-            reached.append(means[:, np.isfinite(done.objectives)])
-        return done
-
-    controlled = estimate(run_controlled, batch, _MOST_ROLLOUTS)
-    free = estimate(lambda rollouts: roll_out(simulator, idle, seed, rollouts), batch, 1000)
-    for case, outcome in (("controlled", controlled), ("uncontrolled", free)):
-        if outcome.blown_up:
-            _log.warning(
-                "%d of %d %s rollouts blew up or were paired with one that did, and are left out "
-                "of their objective",
-                *(outcome.blown_up, outcome.rollouts, case),
-            )
+    controlled = _Trials(simulator, make_pass(policy, simulator, batch, keep=False), seed, batch)
+    free, known, beside = (
+        _Trials(simulator, idle(simulator, batch), seed, batch),
+        References(),
+        None,
+    )
+    if isinstance(simulator, FieldSimulator):
+        known = references(simulator.system, simulator.starts)
+        if law := known.optimum:
+            best = _Trials(simulator, lambda k, _: law.control(simulator.states(), k), seed, batch)
+            beside = best, law.objective
+    objective, error = _estimate(controlled, _MOST_ROLLOUTS, beside)
+    sampled, state_cost = controlled.sound.sum(axis=0)
     figures: dict[str, Any] = {
-        "objective": controlled.objective,
-        "objective_stderr": controlled.stderr,
-        "state_cost": controlled.state_cost,
-        "uncontrolled_objective": free.objective,
-        "optimal_objective": None,
+        "objective": objective,
+        "objective_stderr": error,
+        "state_cost": float(objective * state_cost / sampled if sampled else objective),
+        "uncontrolled_objective": _estimate(free, _MOST_IDLE_ROLLOUTS)[0],
+        "schedule_objective": known.schedule,
+        "sensor_optimal_objective": known.sensor_optimal,
+        "optimal_objective": known.optimum and known.optimum.objective,
         "evaluation_rollouts": controlled.rollouts,
         "blown_up_rollouts": controlled.blown_up,
         "targets": [],
     }
-    if isinstance(simulator, FieldSimulator) and cost is not None:
-        if not why_unknown(simulator.system, QUICK_BUDGET):
-            figures["optimal_objective"] = solve_riccati(
-                simulator.system, simulator.starts
-            ).objective
-        end = simulator.steps * simulator.time_step
+    if free.blown_up:
+        _log.info(
+            "With no control, %d of %d rollouts blew up or were paired with one that did. They "
+            "are left out of that objective.",
+            *(free.blown_up, free.rollouts),
+        )
+    figures["uncontrolled_blown_up_rollouts"] = free.blown_up
+    if isinstance(simulator, FieldSimulator):
+        end, targets = simulator.steps * simulator.time_step, simulator.system.cost.targets
         figures["targets"] = [
             {
                 "name": part.name,
                 "desired": float(f"{part.mean(part.desired(end)):.12g}"),
-                "achieved": float(means.mean()) if means.size else math.nan,
+                "achieved": achieved,
+                "uncontrolled": left_alone,
             }
-            for part, means in zip(cost.targets, np.hstack(reached), strict=True)
+            for part, achieved, left_alone in zip(
+                targets, controlled.reached(), free.reached(), strict=True
+            )
         ]
-    return figures
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The first axis is (controlled, uncontrolled).
-
-    `fields` is shaped (2, times, fields, nodes) and `shown` (2, times, nodes), for one rollout.
-    `finals` is shaped (2, fields, nodes, trials), with 200 independent trials in 1D.
-    """
-
-    times: Floats
-    fields: Floats
-    shown: Floats
-    finals: Floats
-    controls: Floats
-
-
-@np.errstate(all="ignore")
-def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sample:
-    system, steps = simulator.system, simulator.steps
-    is_line = system.problem.mesh.dimension == 1
-    trials = _TRIALS if is_line else 2
-    most = min(400 if is_line else 50, max(4, _FILM_VALUES // len(system.unknowns.fixed)))
-    kept = np.unique(np.linspace(0, steps, min(steps, most) + 1).round().astype(int))
-    films, finals, controls = [], [], []
-    for controller in (make_pass(policy, simulator, trials, keep=False), _idle(simulator, trials)):
-        observation = simulator.reset(seed_for(seed, "sample"), range(trials), paired=False)
-        film = [simulator.states()[:, 0]]
-        for step in range(steps):
-            control = np.array(to_numpy(controller(step, observation)), dtype=float)
-            observation = simulator.step(simulator.backend.constant(control))[0]
-            controls.append(control[0])
-            if step + 1 in kept:
-                film.append(simulator.states()[:, 0].copy())
-        films.append(np.column_stack(film))
-        finals.append(system.nodal_values(simulator.states()))
-
-    times, host = kept * simulator.time_step, Host(np.float64)
-    at, batch = (
-        state_at_nodes(system.space, system.unknowns, host),
-        host.zeros(system.unknowns.count, padded(len(kept))),
-    )
-    shown = []
-    for states in films:
-        batch[:, : len(kept)] = states
-        values = system.problem.equation.shown(at.move_to(batch, times[-1]))
-        shown.append(np.array(values[:, : len(kept)].T, dtype=np.float32))
-    fields = np.array(
-        [system.nodal_values(states).transpose(2, 0, 1) for states in films], np.float32
-    )
-    return Sample(times, fields, np.array(shown), np.array(finals), np.array(controls[:steps]))
+    return figures, controlled.course()

@@ -7,13 +7,8 @@ from typing import Any
 import jinja2
 
 from idvrl_fem.results import folder
+from idvrl_fem.results.figures import best_known, number
 from idvrl_fem.results.storage import read_json, write_atomically
-
-
-def number(value: float | None) -> str:
-    if value is None or value != value:
-        return "not known"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
 def _settings(part: Any) -> str:
@@ -41,9 +36,11 @@ def write_report(run: Path) -> None:
     loader = jinja2.PackageLoader("idvrl_fem.results", ".")
     pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     pages.filters |= {"number": number, "settings": _settings}
+    summary = read_json(run / folder.SUMMARY)
     page = pages.get_template("report.html.jinja").render(
         record=read_json(run / folder.RECORD),
-        summary=read_json(run / folder.SUMMARY),
+        summary=summary,
+        best=best_known(summary),
         files=folder,
         embedded=embedded,
     )

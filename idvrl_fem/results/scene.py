@@ -1,6 +1,7 @@
 """What a picture shows, as plain arrays. Drawing needs nothing else."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -10,6 +11,7 @@ from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.results.storage import read_arrays, write_arrays
 
 MarkerKind = Literal["actuator", "target", "sensor", "group"]
+_OFF_SCALE = 20
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,25 @@ class Scene:
     def dimension(self) -> int:
         return int(self.cells.shape[1]) - 1
 
+    def is_off_scale(self, panel: int) -> bool:
+        """Whether it has grown so far that the first panel would look blank on its scale."""
+        return bool(self._ranges[panel] > _OFF_SCALE * self._ranges[0] > 0)
+
+    @cached_property
+    def _ranges(self) -> list[float]:
+        return [
+            float(np.ptp(np.nan_to_num(part, nan=1e30).clip(-1e30, 1e30))) for part in self.values
+        ]
+
+    def title(self, panel: int) -> str:
+        return self.panels[panel] + (
+            " (off the scale)" if self.label and self.is_off_scale(panel) else ""
+        )
+
     def colours(self) -> tuple[str, tuple[float, float]]:
         """A colour map and its range, centred if the values have both signs."""
-        finite = self.values[np.isfinite(self.values)]
+        shown = self.values[[not self.is_off_scale(panel) for panel in range(len(self.values))]]
+        finite = shown[np.isfinite(shown)]
         low, high = np.quantile(finite, [0.0005, 0.9995]).tolist() if finite.size else (0.0, 1.0)
         if min(-low, high) > 0.4 * max(-low, high):
             # A few extreme values, such as a wall's vorticity, would wash the rest out.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from idvrl_fem.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 Arrays = dict[str, NDArray[Any]]
 
 

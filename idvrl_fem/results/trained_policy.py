@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.errors import InputError
-from idvrl_fem.learning.networks import kind_of, make_network
-from idvrl_fem.learning.policy import Policy
+from idvrl_fem.learning.descent import group
+from idvrl_fem.learning.networks import kind_of
+from idvrl_fem.learning.policy import Policy, rebuilt_policy
+from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.storage import Arrays, read_arrays, write_arrays
 
 
@@ -62,7 +64,7 @@ class TrainedPolicy(nn.Module):
         if t is None and policy.time_input:
             raise InputError("this policy depends on time: call it as policy(field, t)")
         times = torch.as_tensor(0.0 if t is None else t, device=readings.device).reshape(1)
-        controls, memory = policy(readings.reshape(1, -1, *policy.mean.shape), times, memory)
+        *_, controls, memory = policy(readings.reshape(-1, *policy.mean.shape), times, memory)
         batch_shape = (given.shape if wants_tensor else np.shape(given))[:-axes]
         controls = controls.reshape(*batch_shape, controls.shape[-1])
         result = controls if wants_tensor else controls.detach().cpu().double().numpy()
@@ -72,7 +74,7 @@ class TrainedPolicy(nn.Module):
 def save_policy(
     path: Path,
     policy: Policy,
-    history: list[float],
+    curve: Curve,
     reading: Sparse,
     field_shape: tuple[int, ...],
     nodes: Floats | None,
@@ -83,7 +85,7 @@ def save_policy(
     taps, tap_weights = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
     taps[filled], tap_weights[filled] = reading.indices, reading.data
     arrays = {f"policy.{name}": value.cpu().numpy() for name, value in policy.state_dict().items()}
-    arrays |= {"taps": taps, "tap_weights": tap_weights, "history": np.array(history, dtype=float)}
+    arrays |= {"taps": taps, "tap_weights": tap_weights, **curve.arrays()}
     facts = {key: getattr(policy, key) for key in ("duration", "time_input", "bounded")}
     facts |= {"network": kind_of(policy.network), "field_shape": field_shape}
     write_arrays(path, arrays | ({} if nodes is None else {"nodes": nodes}), facts)
@@ -91,17 +93,12 @@ def save_policy(
 
 def restore_policy(path: Path, network: nn.Module | None) -> tuple[Policy, Arrays, dict[str, Any]]:
     arrays, facts = read_arrays(path)
-    shape, actuators = arrays["policy.mean"].shape, len(arrays["policy.offset"])
     if network is None and facts["network"] == "custom":
         raise InputError(
             f"{path}: this policy uses your own torch module, and a run folder holds no code. "
             "Pass a new instance of it as `network`, in Python"
         )
-    if network is None:
-        network = make_network(facts["network"], shape, actuators, seed=0)
-    policy = Policy(
-        network, shape, actuators, facts["duration"], facts["time_input"], facts["bounded"]
-    )
-    own = {name: array for name, array in arrays.items() if name.startswith("policy.")}
-    policy.load_saved({name.removeprefix("policy."): torch.tensor(own[name]) for name in own})
-    return policy.to("cpu", torch.float32).eval(), arrays, facts
+    saved = group({name: torch.tensor(array) for name, array in arrays.items()}, "policy")
+    flags = (facts[key] for key in ("duration", "time_input", "bounded"))
+    policy = rebuilt_policy(saved, facts["network"] if network is None else network, *flags)
+    return policy, arrays, facts

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from idvrl_fem.results import folder, paraview, staging
-from idvrl_fem.results.evaluation import Sample
+from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.report import write_report
+from idvrl_fem.results.sample import Sample
 from idvrl_fem.results.scene import Scene
 from idvrl_fem.results.storage import read_json, write_arrays
 from idvrl_fem.results.tables import write_table
@@ -19,11 +20,13 @@ _CASES = ["controlled", "uncontrolled"]
 
 
 def write_results(
-    run: Path, history: list[float], sampled: tuple[System, Sample] | None, plots: bool
+    run: Path, curve: Curve, sampled: tuple[System, Sample] | None, plots: bool
 ) -> None:
     """`summary.json` must be there already. A black-box run has nothing `sampled`."""
     summary, scene = read_json(run / folder.SUMMARY), None
-    write_table(run / folder.CURVE_TABLE, ["iteration", "objective"], enumerate(history, start=1))
+    write_table(
+        run / folder.CURVE_TABLE, ["iteration", "objective"], enumerate(curve.history, start=1)
+    )
     if sampled:
         columns = ["name", "desired", "achieved"]
         rows = ([target[key] for key in columns] for target in summary["targets"])
@@ -31,7 +34,7 @@ def write_results(
         scene = _save_sample(run, *sampled)
     if plots:
         try:
-            _draw_learning_curve(run, history, summary)
+            _draw_learning_curve(run, curve, summary)
             if sampled and scene:
                 _draw_sample(run, scene, *sampled)
         except Exception as error:  # No picture is worth a finished run.
@@ -55,10 +58,10 @@ def _save_sample(run: Path, system: System, sample: Sample) -> Scene:
     return scene
 
 
-def _draw_learning_curve(run: Path, history: list[float], summary: dict[str, Any]) -> None:
+def _draw_learning_curve(run: Path, curve: Curve, summary: dict[str, Any]) -> None:
     from idvrl_fem.results.pictures import charts  # Matplotlib is slow to import.
 
-    charts.learning_curve(run / folder.CURVE_CHART, history, summary)
+    charts.learning_curve(run / folder.CURVE_CHART, curve, summary)
 
 
 def _draw_sample(run: Path, scene: Scene, system: System, sample: Sample) -> None:

@@ -8,10 +8,9 @@ import numpy as np
 from torch import nn
 
 from idvrl_fem.errors import InputError
-from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.protocol import Simulator, rho_of
 from idvrl_fem.learning.team import joined_team
-from idvrl_fem.learning.trainer import make_policy
-from idvrl_fem.limits import check_memory
+from idvrl_fem.limits import check_memory, learner_bytes
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
 from idvrl_fem.results.run import Run
@@ -49,20 +48,22 @@ def train_black_box(
             training = Training(**settings)
             record = provenance(training)
         record |= {"problem": None, "training": training.model_dump(mode="json")}
-        _check(simulator, training.rollouts // team.size)
+        _check(simulator, training.rollouts, team.size)
         device = choose_device(training.device, worthwhile=network is not None)
-        policy = make_policy(simulator, training, network).to(device)
-        run_session(simulator, policy, training, record, None, destination, plots, messages)
+        run_session(
+            simulator, network, device, training, record, None, destination, plots, messages
+        )
     return Run(path)
 
 
-def _check(simulator: Simulator, rollouts: int) -> None:
+def _check(simulator: Simulator, rollouts: int, ranks: int) -> None:
     needed = [*Simulator.__annotations__, "reset", "step"]
     if missing := [name for name in needed if not hasattr(simulator, name)]:
         raise InputError(f"the simulator lacks {', '.join(missing)}: see idvrl_fem.Simulator")
-    if not (simulator.steps >= 1 and simulator.time_step > 0 and simulator.rho > 0):
+    if not (simulator.steps >= 1 and simulator.time_step > 0 and rho_of(simulator) > 0):
         raise InputError("the simulator's steps, time_step and rho must be positive")
     if np.shape(simulator.gram) != (np.size(simulator.gram) ** 0.5,) * 2:
         raise InputError("the simulator's gram must be a square matrix, one row for each actuator")
-    tape = 2 * math.prod(simulator.observation_shape) + 140 + 12 * len(simulator.gram)
-    check_memory(4 * tape * simulator.steps * rollouts, f"{rollouts:,} rollouts", "use fewer")
+    readings = math.prod(simulator.observation_shape)
+    need = learner_bytes(simulator.steps, rollouts, ranks, readings, len(simulator.gram))
+    check_memory(need, f"{rollouts:,} rollouts", "use fewer")

@@ -9,10 +9,11 @@ from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.results import folder, problem_store
+from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.run import Run, result_file
 from idvrl_fem.results.storage import write_arrays, write_json
 from idvrl_fem.results.trained_policy import restore_policy
-from idvrl_fem.workflows.finishing import finish, store_policy
+from idvrl_fem.workflows.finishing import finish
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.preparation import build_simulator, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
@@ -67,16 +68,15 @@ def evaluate(
                 f"{tuple(policy.mean.shape)}, but on this mesh there are {len(simulator.gram)} "
                 f"and {simulator.observation_shape}. Use a mesh of the same shape"
             )
-        history = saved["history"].tolist()
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
         with folder.claimed(path):
             folder.clear(path)
             write_arrays(path / folder.MESH, *problem_store.mesh_arrays(problem))
             record = {"problem": problem_store.describe(problem), "source": source_of(problem)}
             write_json(path / folder.RECORD, provenance(problem.training) | record)
-            store_policy(path, simulator, policy, history)
             finish(
-                *(path, simulator, policy.to(device), problem.training, history),
+                *(path, simulator, policy.to(device), problem.training, Curve.stored(saved)),
+                recent_gain=0.0,
                 seconds_per_iteration=before.get("seconds_per_iteration"),
                 divergence=before.get("divergence"),
                 batch=problem.training.rollouts,

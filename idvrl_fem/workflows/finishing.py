@@ -1,5 +1,6 @@
 """The end of every job: save the policy, measure it, and write the results."""
 
+import logging
 import math
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,20 @@ from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
-from idvrl_fem.results.evaluation import measure, record_sample
+from idvrl_fem.results.curve import Curve
+from idvrl_fem.results.evaluation import measure
+from idvrl_fem.results.sample import record_sample
 from idvrl_fem.results.storage import read_json, write_json
 from idvrl_fem.results.trained_policy import save_policy
+from idvrl_fem.results.verdict import complaints
 from idvrl_fem.results.writing import write_results
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.workflows.messages import Messages
 
+_log = logging.getLogger(__name__)
 
-def store_policy(out: Path, simulator: Simulator, policy: Policy, history: list[float]) -> None:
+
+def store_policy(out: Path, simulator: Simulator, policy: Policy, curve: Curve) -> None:
     shape, nodes = tuple(simulator.observation_shape), None
     reading = sparse.eye_array(math.prod(shape), format="csr")
     if isinstance(simulator, FieldSimulator):
@@ -29,7 +35,7 @@ def store_policy(out: Path, simulator: Simulator, policy: Policy, history: list[
             system.observation.matrix,
             system.problem.mesh.in_file_units(system.space.nodes),
         )
-    save_policy(out / folder.POLICY, policy, history, reading, shape, nodes)
+    save_policy(out / folder.POLICY, policy, curve, reading, shape, nodes)
 
 
 def _discretization(simulator: Simulator) -> dict[str, Any]:
@@ -53,18 +59,23 @@ def finish(
     simulator: Simulator,
     policy: Policy,
     settings: Training,
-    history: list[float],
+    curve: Curve,
     *,
+    recent_gain: float,
     seconds_per_iteration: float | None,
     divergence: str | None,
     batch: int,
     plots: bool,
     messages: Messages,
 ) -> None:
+    store_policy(out, simulator, policy, curve)
+    figures, course = measure(simulator, policy, settings.seed, batch)
+    for complaint in complaints(figures, course, policy, settings, recent_gain):
+        _log.warning("%s", complaint)
     summary = _discretization(simulator) | {
-        "iterations": len(history),
+        "iterations": len(curve.history),
         "seconds_per_iteration": seconds_per_iteration,
-        **measure(simulator, policy, settings.seed, batch),
+        **figures,
         **{key: getattr(settings, key) for key in ("seed", "rollouts", "update", "inner_product")},
         "policy": kind_of(policy.network),
         "device": policy.mean.device.type,
@@ -75,5 +86,5 @@ def finish(
     sampled = None
     if isinstance(simulator, FieldSimulator):
         sampled = simulator.system, record_sample(simulator, policy, settings.seed)
-    write_results(out, history, sampled, plots)
+    write_results(out, curve, sampled, plots)
     messages.results(read_json(out / folder.SUMMARY), out)

@@ -11,7 +11,7 @@ from rich import progress
 from rich.console import Console
 from rich.table import Table
 
-from idvrl_fem.results.report import number
+from idvrl_fem.results.figures import REFERENCES, number
 from idvrl_fem.text import printable
 
 
@@ -49,15 +49,15 @@ class Messages(logging.Handler):
             self._errors.print(f"Warning: {text}", style="yellow", soft_wrap=True)
 
     @contextmanager
-    def progress(self, done: int, total: int) -> Iterator[Callable[[int, float], None]]:
+    def progress(self, done: int, total: int | None) -> Iterator[Callable[[int, float], None]]:
         """Yields a function to call with each finished iteration and its objective."""
         started = time.monotonic()
         bar = progress.Progress(
             progress.BarColumn(),
-            progress.MofNCompleteColumn(),
+            progress.MofNCompleteColumn() if total else progress.TextColumn("{task.completed}"),
             progress.TextColumn("objective {task.description}"),
-            progress.TimeRemainingColumn(),
-            progress.TextColumn("left"),
+            progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
+            progress.TextColumn("left" if total else "so far"),
             console=self._out,
             disable=not self._out.is_terminal,
         )
@@ -66,6 +66,9 @@ class Messages(logging.Handler):
         def advance(iteration: int, objective: float) -> None:
             if self._out.is_terminal:
                 bar.update(task, completed=iteration, description=number(objective))
+            elif total is None:
+                if iteration % 10 ** len(str(iteration // 20)) == 0:
+                    self._out.print(f"{iteration}  objective {number(objective)}")
             elif iteration % max(1, total // 10) == 0:  # A log file gets ten lines.
                 left = (time.monotonic() - started) / (iteration - done) * (total - iteration)
                 self._out.print(
@@ -76,17 +79,17 @@ class Messages(logging.Handler):
             yield advance
 
     def results(self, summary: dict[str, Any], out: Path) -> None:
-        table = Table("target", "wanted", "reached", box=None)
+        table = Table("target", "wanted", "reached", "no control", box=None)
         for target in summary["targets"]:
-            table.add_row(
-                printable(target["name"]), number(target["desired"]), number(target["achieved"])
-            )
+            values = (number(target[key]) for key in ("desired", "achieved", "uncontrolled"))
+            table.add_row(printable(target["name"]), *values)
         if summary["targets"]:
             self._out.print(table)
         line = f"Objective {number(summary['objective'])} ± {number(summary['objective_stderr'])}"
         line += f", with no control {number(summary['uncontrolled_objective'])}"
-        if summary["optimal_objective"] is not None:
-            line += f", exact optimum {number(summary['optimal_objective'])}"
+        for key, title in REFERENCES.items():
+            if summary[key] is not None:
+                line += f", {title} {number(summary[key])}"
         self._out.print(
             f"{line}.\nSaved in {printable(str(out))}: open report.html.", soft_wrap=True
         )

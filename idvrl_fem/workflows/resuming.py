@@ -69,7 +69,10 @@ def resumed_problem(
         for key, value in now.items():
             if key != "training" and value != was.get(key):
                 raise _refuse(destination, f"problem: its `{key}` has changed")
-        asked = {
+        changed = {
             key: value for key, value in now["training"].items() if value != was["training"][key]
-        } | asked
+        }
+        if now["training"]["iterations"] is None:  # Format 1 had 1,000 where none were given.
+            changed.pop("iterations", None)
+        asked = changed | asked
     return stored.replace(training=resumed_settings(destination, record, asked))

@@ -11,14 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from idvrl_fem.errors import DivergenceError, InputError
-from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.team import Team
-from idvrl_fem.learning.trainer import Trainer
+from idvrl_fem.learning.trainer import checkpoint_of, make_trainer, torch_threads_for
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
+from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, write_json
 from idvrl_fem.workflows.finishing import finish, store_policy
 from idvrl_fem.workflows.messages import Messages
@@ -53,7 +54,8 @@ class Destination:
 
 def run_session(
     simulator: Simulator,
-    policy: Policy,
+    network: nn.Module | None,
+    device: torch.device,
     settings: Training,
     record: dict[str, Any],
     mesh: tuple[Arrays, dict[str, Any]] | None,
@@ -69,20 +71,21 @@ def run_session(
             {name: torch.tensor(arrays[name]) for name in arrays},
             facts["seconds"],
         )
-        if len(arrays["history"]) > settings.iterations:
+        if settings.iterations is not None and len(arrays["history"]) > settings.iterations:
             raise InputError(f"{out} has already run {len(arrays['history'])} iterations")
         _log.info("Resuming after iteration %d.", len(arrays["history"]))
     elif destination.earlier(folder.POLICY):
         raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
     else:
         _log.info("Probing for the scales of the controls and the readings.")
-    trainer = Trainer(simulator, policy, settings, team, checkpoint)
+    trainer = make_trainer(simulator, settings, team, network, device, checkpoint)
+    policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:
         if team.leads:
-            arrays = {name: value.cpu().numpy() for name, value in trainer.checkpoint().items()}
+            arrays = {name: value.cpu().numpy() for name, value in checkpoint_of(trainer).items()}
             write_arrays(out / folder.CHECKPOINT, arrays, {"seconds": seconds})
-            store_policy(out, simulator, policy, trainer.history)
+            store_policy(out, simulator, policy, curve)
 
     with ExitStack() as stack:
         if team.leads:
@@ -96,9 +99,10 @@ def run_session(
         divergence, last_saved = None, -_SECONDS_BETWEEN_CHECKPOINTS
         with (
             _stop_requests() as must_stop,
+            torch_threads_for(trainer),
             messages.progress(len(trainer.history), settings.iterations) as advance,
         ):
-            while len(trainer.history) < settings.iterations and not must_stop():
+            while not trainer.finished and not must_stop():
                 started = time.perf_counter()
                 try:
                     objective = trainer.step()
@@ -115,9 +119,14 @@ def run_session(
             raise KeyboardInterrupt(
                 f"stopped after iteration {len(trainer.history)}. Go on with --resume --out {out}"
             )
+        try:
+            recent_gain = trainer.conclude()
+        except DivergenceError as error:
+            recent_gain, divergence = 0.0, str(error)
         if team.leads:
             finish(
-                *(out, simulator, policy, settings, trainer.history),
+                *(out, simulator, policy, settings, curve),
+                recent_gain=recent_gain,
                 seconds_per_iteration=seconds / len(trainer.history) if trainer.history else None,
                 divergence=divergence,
                 batch=len(team.share(settings.rollouts)),

@@ -6,7 +6,6 @@ from typing import Any
 from torch import nn
 
 from idvrl_fem.learning.team import joined_team
-from idvrl_fem.learning.trainer import make_policy
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
@@ -62,7 +61,8 @@ def train(
             training = training.replace(time_input=problem.varies_in_time)
 
         simulator, device = build_simulator(problem, network is not None, team.size)
-        policy = make_policy(simulator, training, network).to(device)
         mesh_data = problem_store.mesh_arrays(problem)
-        run_session(simulator, policy, training, record, mesh_data, destination, plots, messages)
+        run_session(
+            simulator, network, device, training, record, mesh_data, destination, plots, messages
+        )
     return Run(path)

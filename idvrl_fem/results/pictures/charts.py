@@ -8,30 +8,45 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from idvrl_fem.arrays import Floats
+from idvrl_fem.results.curve import Curve
+from idvrl_fem.results.figures import REFERENCES, best_known
 from idvrl_fem.results.pictures import style
 from idvrl_fem.results.pictures.matplotlib_view import add_legend, mark_line
 from idvrl_fem.results.scene import Scene
+
+# Less is lost in the sampling error.
+_LEAST_EXCESS = 1e-4
 
 
 def _figure(height: float = 3.6) -> Figure:
     return Figure(figsize=(10, height), layout="constrained")
 
 
-def learning_curve(path: Path, history: Sequence[float], summary: dict[str, Any]) -> None:
+def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
     figure = _figure()
-    axes = figure.subplots()
-    axes.plot(np.arange(1, len(history) + 1), history, color=style.CASES[0], label="training")
-    for key, label, colour in (
-        ("uncontrolled_objective", "no control", style.CASES[1]),
-        ("optimal_objective", "exact optimum", "black"),
-    ):
+    whole, left = figure.subplots(1, 2, sharex=True)
+    iterations, history = np.arange(1, len(curve.history) + 1), np.array(curve.history)
+    whole.plot(iterations, history, color=style.CASES[0], label="training")
+    levels = {"uncontrolled_objective": "no control"} | REFERENCES
+    looks = zip((style.CASES[1], "grey", "black", "black"), ("--", "-.", ":", "--"), strict=True)
+    for (key, label), (colour, dashes) in zip(levels.items(), looks, strict=True):
         if summary[key] is not None:
-            axes.axhline(summary[key], color=colour, linestyle="--", linewidth=1.2, label=label)
-    axes.set(xlabel="iteration", ylabel="objective")
-    axes.locator_params(axis="x", integer=True)
-    if min(history, default=0) > 0:
-        axes.set_yscale("log")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+            whole.axhline(summary[key], color=colour, linestyle=dashes, linewidth=1.2, label=label)
+    whole.set(xlabel="iteration", ylabel="objective")
+    whole.locator_params(axis="x", integer=True)
+    if history.min(initial=np.inf) > 0:
+        whole.set_yscale("log")
+
+    best, reached = best_known(summary), summary["objective"]
+    goal = "the optimum" if best else "the final objective"
+    left.set(xlabel="iteration", ylabel=f"excess over {goal}")
+    if reached and len(history):
+        excess = (curve.settled(reached) - (best or reached)) / abs(best or reached)
+        left.plot(iterations, excess.clip(min=_LEAST_EXCESS), color=style.CASES[0])
+        left.set(yscale="log", ylim=(_LEAST_EXCESS / 1.5, None))
+        left.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+        left.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path)
 
 
@@ -52,12 +67,12 @@ def space_time(path: Path, scene: Scene) -> None:
     figure, order = _figure(4.2), np.argsort(scene.points[:, 0])
     colours, (low, high) = scene.colours()
     panels = figure.subplots(1, len(scene.panels), sharey=True)
-    for axes, name, values in zip(panels, scene.panels, scene.values, strict=True):
+    for panel, (axes, values) in enumerate(zip(panels, scene.values, strict=True)):
         x, levels = scene.points[order, 0], np.linspace(low, high, 25)
         contours = axes.contourf(
             x, scene.times, values[:, order], levels, cmap=colours, extend="both"
         )
-        axes.set(title=name, xlabel="x")
+        axes.set(title=scene.title(panel), xlabel="x")
         mark_line(axes, scene)
     panels[0].set_ylabel("t")
     figure.colorbar(contours, ax=panels, label=scene.label, format="%.2g")

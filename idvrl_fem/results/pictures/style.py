@@ -48,7 +48,7 @@ def legend_entries(scene: Scene) -> dict[str, str]:
 
 
 def title(scene: Scene, panel: int, frame: int) -> str:
-    return scene.panels[panel] + (f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else "")
+    return scene.title(panel) + (f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else "")
 
 
 def is_wide(scene: Scene) -> bool:

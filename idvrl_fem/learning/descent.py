@@ -1,0 +1,73 @@
+"""Adam's steps for a network, on the gradient that all ranks have left in it."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
+
+from idvrl_fem.learning.team import Team
+
+
+def weights_of(parameters: Sequence[nn.Parameter]) -> Tensor:
+    return parameters_to_vector(parameters).detach()
+
+
+def _pieces(parameters: Sequence[nn.Parameter], vector: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    pieces = vector.split([part.numel() for part in parameters])
+    for part, piece in zip(parameters, pieces, strict=True):
+        yield part, piece.reshape(part.shape).to(part)
+
+
+@torch.no_grad()
+def set_weights(parameters: Sequence[nn.Parameter], vector: Tensor) -> None:
+    for part, piece in _pieces(parameters, vector):
+        part.copy_(piece)
+
+
+def group(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
+    """The entries `name.KEY`, by their KEY."""
+    return {key[len(name) + 1 :]: tensors[key] for key in tensors if key.startswith(name + ".")}
+
+
+class Descent:
+    def __init__(self, network: nn.Module, team: Team) -> None:
+        self.parameters = [part for part in network.parameters() if part.requires_grad]
+        self._adam = torch.optim.Adam(self.parameters, betas=(0.9, 0.99), fused=True)
+        self._team = team
+
+    def clear_gradient(self) -> None:
+        self._adam.zero_grad()
+
+    def join_gradient(self) -> bool:
+        """Sum it over the ranks, and say whether it is finite."""
+        gradient = parameters_to_vector(
+            torch.zeros_like(part) if part.grad is None else part.grad for part in self.parameters
+        )
+        gradient = self._team.total(gradient.double())
+        size = float(gradient.norm())
+        # Only the direction counts, so that one wild batch cannot swamp Adam's running moments.
+        for part, piece in _pieces(self.parameters, gradient / (size or 1.0)):
+            part.grad = piece
+        return math.isfinite(size)
+
+    def step(self, rate: float) -> None:
+        self._adam.param_groups[0]["lr"] = rate
+        self._adam.step()
+
+    def forget(self) -> None:
+        self._adam.state.clear()
+
+    def checkpoint(self) -> dict[str, Tensor]:
+        return {
+            f"adam.{index}.{name}": value
+            for index, moments in self._adam.state_dict()["state"].items()
+            for name, value in moments.items()
+        }
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        saved = group(tensors, "adam")
+        moments = {index: group(saved, str(index)) for index in range(len(self.parameters))}
+        state = {index: own for index, own in moments.items() if own}
+        self._adam.load_state_dict(self._adam.state_dict() | {"state": state})

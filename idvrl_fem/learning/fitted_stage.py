@@ -1,0 +1,126 @@
+"""The first stage: long steps of the linear path, on slopes that a fitted critic has smoothed."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from idvrl_fem.arrays import Floats
+from idvrl_fem.learning.critic import Critic
+from idvrl_fem.learning.descent import set_weights, weights_of
+from idvrl_fem.learning.evidence import fitted_evidence
+from idvrl_fem.learning.memory import make_memory
+from idvrl_fem.learning.metric import Metric
+from idvrl_fem.learning.natural import Step, natural_step
+from idvrl_fem.learning.state import blank
+from idvrl_fem.learning.twins import GROWTH, Rig, Twins, gain_over, mean_objective
+
+# What the nudges add to the objective, as a share of it.
+EXPLORATION = 0.5
+# So few readings cannot tell the state, and the critic remembers even if the policy does not.
+_FEW_READINGS = 32
+# Far from the optimum, gains on features that hardly vary are guesses, and may destabilise.
+_FIRST_RIDGE, _LAST_RIDGE = 3e-2, 1e-5
+_TRIES, _MOST_FAILURES = 5, 3
+_PRECISION, _LEAST_BATCHES, _MOST_BATCHES = 0.003, 5, 40
+
+
+@dataclass
+class FittedState:
+    """`least_size` stands in for an objective of zero. `judged` are the policy's judged costs."""
+
+    spread: Floats = blank()
+    least_size: float = 0.0
+    exploration: float = EXPLORATION
+    growth: float = GROWTH
+    horizon: int = 1
+    ridge: float = _FIRST_RIDGE
+    length: float = 1.0
+    failures: int = 0
+    promise: float = 1.0
+    finished: bool = False
+    judged: Floats = blank()
+    curvature: Floats = blank()
+    critic: Critic = field(default_factory=Critic)
+
+
+class FittedStage:
+    def __init__(self, rig: Rig, metric: Metric) -> None:
+        self._rig, self._metric, self.state = rig, metric, FittedState()
+        self._memory, (steps, _, actuators) = rig.path.memory(), rig.shape
+        components = rig.path.projection.shape[1]
+        if components < _FEW_READINGS and not rig.path.memory_size:
+            self._memory = make_memory(components, actuators, steps)
+
+    def begin(self, spread: Floats, size: float) -> None:
+        state = self.state
+        state.spread, state.least_size = spread, 1e-12 * size
+        state.judged, state.curvature = self._rig.judged(), self._metric.effort[None]
+
+    def iterate(self, twins: Twins) -> None:
+        state, horizon = self.state, twins.horizon(self.state.growth)
+        sound = twins.sound(horizon)
+        if not (horizon and sound.any() and self._improve(twins.cut(horizon, sound))):
+            state.failures, state.spread = state.failures + 1, state.spread / 4
+        # Each batch moves the fit by its share, so the error left is the step times their number.
+        count = state.critic.count
+        is_settled = count >= _LEAST_BATCHES and count * state.promise < _PRECISION
+        is_settled &= state.ridge == _LAST_RIDGE
+        if is_settled or count >= _MOST_BATCHES or state.failures >= _MOST_FAILURES:
+            # If the growth cannot be stopped, or was no growing mode, look further regardless.
+            state.finished = horizon == self._rig.shape[0] or state.growth >= GROWTH**4
+            state.growth, state.failures = state.growth * GROWTH, 0
+            state.critic.forget(0)
+
+    def _improve(self, twins: Twins) -> bool:
+        state, rig, metric = self.state, self._rig, self._metric
+        evidence = fitted_evidence(
+            state.critic, rig.policy, self._memory, metric, twins, rig.shape[0]
+        )
+        if evidence is None:
+            return False
+        state.horizon, state.curvature = len(twins.normals), evidence.curvature
+        size = max(abs(mean_objective(twins.plain.costs)), state.least_size)
+        step = natural_step(rig.path, metric, evidence, state.ridge, shrink=True)
+        left = float(np.clip(1 - self._search(step, size) / size, 0.01, 1))
+        state.promise = step.promise / size
+        # What was learned under a much worse policy says little about the present one's states.
+        state.critic.forget(left**4)
+        if left > 0.95:
+            state.ridge = max(_LAST_RIDGE, state.ridge / 3)
+
+        extra = (twins.explored.costs - twins.plain.costs).sum(axis=0).mean()
+        factor = 0.25 if extra > 4 * EXPLORATION * size else 1.5
+        state.exploration = float(np.clip(factor * state.exploration, 1e-4, EXPLORATION))
+        cost = state.exploration * left * size / state.horizon
+        state.spread = metric.spread(state.curvature.mean(axis=0), cost)
+        return True
+
+    def _search(self, step: Step, size: float) -> float:
+        """Shorten the step until it keeps its promise on the judged noise, and take it.
+
+        Returns the gain. A step that promises less than chance can show must only do no harm.
+        """
+        state, path = self.state, self._rig.path
+        parameters, length = list(path.parameters()), min(1.0, 3 * state.length)
+        before = kept = weights_of(parameters)
+        best, reference = -np.inf, state.judged[: state.horizon]
+        for _ in range(_TRIES):
+            step.take(path, length)
+            judged = self._rig.judged()
+            gain, error = gain_over(reference, judged[: state.horizon])
+            chance = min(2 * error + 1e-5 * size, 0.02 * size)
+            if gain < best:
+                break
+            if gain + chance >= 0:
+                best, kept = gain, weights_of(parameters)
+                state.judged, state.length = judged, length
+                if gain + chance >= min(step.promise * length * (2 - length), size) / 3:
+                    break
+            set_weights(parameters, before)
+            length /= 3
+        set_weights(parameters, kept)
+        if best > 1e-3 * size:
+            state.failures = 0
+        elif state.ridge < 10 * _LAST_RIDGE:
+            state.failures += kept is before or state.length < 0.1
+        return 0.0 if kept is before else best

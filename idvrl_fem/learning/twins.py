@@ -1,0 +1,177 @@
+"""Rollouts in twins: two share the plant's noise, and the second also gets the learner's own."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.arrays import Batch, Bools, Floats
+from idvrl_fem.learning.compiled_pass import make_pass
+from idvrl_fem.learning.linear_path import LinearPath
+from idvrl_fem.learning.policy import Policy
+from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.rollouts import Rollouts, roll_out, seed_for, to_numpy
+from idvrl_fem.learning.team import Team
+
+# The growth, from half the time to the whole, that marks a growing mode. t⁴ stays below it.
+GROWTH = 30.0
+# A twin that costs this many times the median is about to blow up.
+_WILD = 100.0
+_SHORTEST_HORIZON = 4
+_MOST_SAMPLES = 4000
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Arrays shaped (steps, rollouts, ...). `components` also has the state after the last step."""
+
+    components: Floats
+    wanted: Floats
+    controls: Floats
+    state_costs: Floats
+    costs: Floats
+
+    def cut(self, steps: int, rollouts: Any) -> "Tape":
+        parts = [getattr(self, field.name) for field in fields(self)]
+        return Tape(
+            parts[0][: steps + 1, rollouts], *(part[:steps, rollouts] for part in parts[1:])
+        )
+
+
+@dataclass(frozen=True)
+class Twins:
+    """The nudges of `explored` were the standard `normals` times `spread`."""
+
+    plain: Tape
+    explored: Tape
+    normals: Floats
+    spread: Floats
+
+    def horizon(self, growth: float) -> int:
+        gaps = np.square(self.explored.components[1:] - self.plain.components[1:]).sum(axis=2)
+        return min(horizon(tape.costs, gaps, growth) for tape in (self.plain, self.explored))
+
+    def sound(self, steps: int) -> Bools:
+        """Leave out twins that blew up within these steps, or are about to."""
+        sizes = np.abs(self.plain.costs[:steps]).sum(axis=0)
+        sizes += np.abs(self.explored.costs[:steps]).sum(axis=0)
+        for tape in (self.plain, self.explored):
+            sizes[~np.isfinite(tape.components[steps]).all(axis=1)] = np.nan
+        finite = np.isfinite(sizes)
+        return np.asarray(sizes <= _WILD * np.median(sizes[finite]) if finite.any() else finite)
+
+    def cut(self, steps: int, sound: Bools) -> "Twins":
+        kept = slice(None) if sound.all() else sound
+        tapes = (tape.cut(steps, kept) for tape in (self.plain, self.explored))
+        return Twins(next(tapes), next(tapes), self.normals[:steps, kept], self.spread)
+
+
+def horizon(costs: Floats, gaps: Floats, growth: float) -> int:
+    """The steps before a growing mode drowns all else, or a quarter of the rollouts blow up.
+
+    That is when both the cost and the squared gap between twins are `growth` times what they were
+    at half the time. The cost alone also jumps with a target, and the gap alone after a delay.
+    """
+    steps = np.arange(len(costs))
+    sizes = np.nan_to_num(np.abs([costs, gaps]), nan=np.inf, posinf=np.inf)
+    peaks = np.maximum.accumulate(np.quantile(sizes, 0.75, axis=2, method="higher"), axis=1)
+    has_grown = (peaks > growth * peaks[:, steps // 2]).all(axis=0) & (steps >= _SHORTEST_HORIZON)
+    ends = has_grown | np.isinf(peaks).any(axis=0)
+    return int(ends.argmax()) if ends.any() else len(costs)
+
+
+def gain_over(before: Floats, after: Floats) -> tuple[float, float]:
+    """The mean fall of the objective on common noise, and its standard error.
+
+    The arguments hold each step's cost. Blowing up less often outweighs any cost.
+    """
+    totals = np.array([before.sum(axis=0), after.sum(axis=0)])
+    finite = np.isfinite(totals)
+    if fewer := int(finite[1].sum() - finite[0].sum()):
+        return math.copysign(math.inf, fewer), 0.0
+    if not finite.all(axis=0).any():
+        return -math.inf, 0.0
+    falls = np.where(finite.all(axis=0), totals[0] - totals[1], 0)
+    pairs = np.add.reduceat(falls, np.arange(0, len(falls), 2))
+    return float(falls.mean()), float(pairs.std() * math.sqrt(len(pairs)) / len(falls))
+
+
+def mean_objective(costs: Floats) -> float:
+    """Over the rollouts that did not blow up. Infinite if most did."""
+    totals = costs.sum(axis=0)
+    finite = np.isfinite(totals)
+    return float(totals[finite].mean()) if finite.mean() >= 0.5 else math.inf
+
+
+class Rig:
+    """Runs the policy as it stands. Each rank simulates its share, and all get the whole result."""
+
+    def __init__(
+        self, simulator: Simulator, policy: Policy, team: Team, rollouts: int, seed: int
+    ) -> None:
+        assert policy.linear is not None
+        self.path: LinearPath = policy.linear
+        self.simulator, self.policy, self.team = simulator, policy, team
+        self.rollouts, self._seed, self._share = rollouts, seed, team.share(rollouts)
+        self.mine = slice(self._share.start, self._share.stop)
+        self.driver = make_pass(policy, simulator, len(self._share), keep=True)
+        self.shape = (simulator.steps, rollouts, len(simulator.gram))
+
+    def _run(self, seed: int, nudges: Floats | None = None) -> Rollouts:
+        self.driver.nudges = None if nudges is None else nudges[:, self.mine].astype(np.float32)
+        return roll_out(self.simulator, self.driver, seed, self._share)
+
+    def _tape(self, seed: int, nudges: Floats | None = None) -> Tape:
+        done = self._run(seed, nudges)
+        driven = self.driver.components(done.final), self.driver.wanted()
+        own = (*driven, done.controls.astype(np.float32), done.state_costs, done.costs)
+        return Tape(*(self.team.gather(part, self.rollouts) for part in own))
+
+    def twins(self, number: int, spread: Floats) -> Twins:
+        """Nudges are normals times `spread`. `driver` is left with the explored rollouts."""
+        seed = seed_for(self._seed, "train", number)
+        normals = np.random.default_rng(seed_for(self._seed, "explore", number)).normal(
+            size=self.shape
+        )
+        return Twins(self._tape(seed), self._tape(seed, normals @ spread), normals, spread)
+
+    def judged(self, batches: int = 1) -> Floats:
+        """Each step's cost, on noise that is always the same and is never learned from."""
+        seeds = (seed_for(self._seed, "judge", number) for number in range(batches))
+        return np.hstack([self.team.gather(self._run(seed).costs, self.rollouts) for seed in seeds])
+
+    def network_inputs(self, spread: Floats, steps: int) -> Floats:
+        """A sample of what the network would see within these steps, under nudges."""
+        seed, every = seed_for(self._seed, "scale"), -(-steps * self.rollouts // _MOST_SAMPLES)
+        nudges, kept = np.random.default_rng(seed).normal(size=self.shape) @ spread, []
+        if self.policy.reads_memory:
+            tape = self._tape(seed, nudges)
+            inputs = self.path.memory().features(tape.components, tape.controls)
+            inputs = inputs[:steps:every]
+        else:
+
+            def record(step: int, observation: Batch) -> Batch:
+                if step in range(0, steps, every):
+                    kept.append(np.array(to_numpy(observation)))
+                return self.driver(step, observation)
+
+            self.driver.nudges = nudges[:, self.mine].astype(np.float32)
+            roll_out(self.simulator, record, seed, self._share)
+            inputs = self.team.gather(np.array(kept), self.rollouts)
+        inputs = inputs.reshape(-1, *inputs.shape[2:])
+        return np.asarray(inputs[np.isfinite(inputs.reshape(len(inputs), -1)).all(axis=1)])
+
+    def window(self, number: int, spread: Floats, costs: Floats) -> int:
+        """The steps that hold 98% of a nudge's effect on the plain twins' `costs`."""
+        steps, rollouts = len(costs), np.arange(self.rollouts)
+        rng, nudges = np.random.default_rng(number), np.zeros(self.shape)
+        firsts, lags = rollouts * (steps // 2) // self.rollouts, np.arange(steps - steps // 2)
+        nudges[firsts, rollouts] = rng.normal(size=self.shape[1:]) @ spread
+        nudged = self._run(seed_for(self._seed, "train", number), nudges).costs
+        effects = np.abs(self.team.gather(nudged, self.rollouts)[:steps] - costs)
+        effects = effects[firsts + lags[:, None], rollouts]
+        effect = np.nan_to_num(effects / effects.sum(axis=0)).sum(axis=1)
+        lag = int(np.searchsorted(np.cumsum(effect), 0.98 * effect.sum())) + 1
+        # An effect that lasts to the end may last longer still.
+        return lag + 1 if effect.any() and lag < 0.8 * len(effect) else steps

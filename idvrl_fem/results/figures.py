@@ -1,0 +1,21 @@
+"""The figures of a summary, as people read them."""
+
+from typing import Any
+
+REFERENCES = {
+    "schedule_objective": "best schedule",
+    "sensor_optimal_objective": "optimum with these sensors",
+    "optimal_objective": "exact optimum",
+}
+
+
+def number(value: float | None) -> str:
+    if value is None or value != value:
+        return "not known"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def best_known(summary: dict[str, Any]) -> float | None:
+    """The least objective that a policy with the run's sensors can have."""
+    best: float | None = summary["sensor_optimal_objective"] or summary["optimal_objective"]
+    return best
