@@ -53,7 +53,7 @@ class _Trials:
         done = roll_out(simulator, watched, self._seed, range(first, first + self._batch))
         totals = np.column_stack([done.objectives, done.state_costs.sum(axis=0)])
         self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
-        sound = np.isfinite(done.objectives)
+        sound = np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2)
         self._course[0] += done.state_costs[:, sound].sum(axis=1)
         if isinstance(simulator, FieldSimulator):
             self._reached.append(simulator.system.target_means(simulator.states()[:, sound]))

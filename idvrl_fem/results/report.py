@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 
 from idvrl_fem.results import folder
-from idvrl_fem.results.figures import best_known, number
+from idvrl_fem.results.figures import best_known, number, uncontrolled
 from idvrl_fem.results.storage import read_json, write_atomically
 
 
@@ -35,7 +35,7 @@ def write_report(run: Path) -> None:
 
     loader = jinja2.PackageLoader("idvrl_fem.results", ".")
     pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    pages.filters |= {"number": number, "settings": _settings}
+    pages.filters |= {"number": number, "settings": _settings, "uncontrolled": uncontrolled}
     summary = read_json(run / folder.SUMMARY)
     page = pages.get_template("report.html.jinja").render(
         record=read_json(run / folder.RECORD),

@@ -40,26 +40,36 @@ class Scene:
     def dimension(self) -> int:
         return int(self.cells.shape[1]) - 1
 
-    def is_off_scale(self, panel: int) -> bool:
-        """Whether it has grown so far that the first panel would look blank on its scale."""
-        return bool(self._ranges[panel] > _OFF_SCALE * self._ranges[0] > 0)
-
     @cached_property
     def _ranges(self) -> list[float]:
-        return [
-            float(np.ptp(np.nan_to_num(part, nan=1e30).clip(-1e30, 1e30))) for part in self.values
-        ]
+        """Of each panel's values. 0 for one that blew up, since no scale can hold that."""
+        return [float(np.ptp(part)) if np.abs(part).max() < 1e30 else 0.0 for part in self.values]
 
-    def title(self, panel: int) -> str:
-        return self.panels[panel] + (
-            " (off the scale)" if self.label and self.is_off_scale(panel) else ""
-        )
+    def has_own_scale(self, panel: int) -> bool:
+        """Whether it has grown so far that the first panel would look blank on a common scale."""
+        return bool(self.label and self._ranges[panel] > _OFF_SCALE * self._ranges[0] > 0)
 
-    def colours(self) -> tuple[str, tuple[float, float]]:
+    def on_scale_of(self, panel: int) -> Floats:
+        """The values that set a panel's scale."""
+        own = self.has_own_scale(panel)
+        alike = [k for k, size in enumerate(self._ranges) if size and self.has_own_scale(k) == own]
+        values = self.values[alike or slice(None)]
+        values = values[np.abs(values) < 1e30]
+        return values if values.size else np.zeros(1)
+
+    def scale_label(self, panel: int) -> str:
+        return self.label + (", on its own scale" if self.has_own_scale(panel) else "")
+
+    def colours(self, panel: int = 0) -> tuple[str, tuple[float, float]]:
         """A colour map and its range, centred if the values have both signs."""
-        shown = self.values[[not self.is_off_scale(panel) for panel in range(len(self.values))]]
-        finite = shown[np.isfinite(shown)]
-        low, high = np.quantile(finite, [0.0005, 0.9995]).tolist() if finite.size else (0.0, 1.0)
+        finite = self.on_scale_of(panel)
+        low, high = np.quantile(finite, [0.0005, 0.9995]).tolist()
+        if self.has_own_scale(panel):
+            reach = float(np.abs(finite).max())
+            return "RdBu_r", (-reach, reach)
+        if low < 0 < high and self.has_own_scale(len(self.panels) - 1):
+            reach = 2 * float(np.abs(finite).max())  # Pale, beside one that is far larger.
+            return "RdBu_r", (-reach, reach)
         if min(-low, high) > 0.4 * max(-low, high):
             # A few extreme values, such as a wall's vorticity, would wash the rest out.
             reach = min(max(-low, high), 1.5 * float(np.quantile(np.abs(finite), 0.9))) or high

@@ -11,7 +11,7 @@ from rich import progress
 from rich.console import Console
 from rich.table import Table
 
-from idvrl_fem.results.figures import REFERENCES, number
+from idvrl_fem.results.figures import REFERENCES, number, uncontrolled
 from idvrl_fem.text import printable
 
 
@@ -86,7 +86,7 @@ class Messages(logging.Handler):
         if summary["targets"]:
             self._out.print(table)
         line = f"Objective {number(summary['objective'])} ± {number(summary['objective_stderr'])}"
-        line += f", with no control {number(summary['uncontrolled_objective'])}"
+        line += f", with no control {uncontrolled(summary)}"
         for key, title in REFERENCES.items():
             if summary[key] is not None:
                 line += f", {title} {number(summary[key])}"

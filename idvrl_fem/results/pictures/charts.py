@@ -11,7 +11,7 @@ from idvrl_fem.arrays import Floats
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.figures import REFERENCES, best_known
 from idvrl_fem.results.pictures import style
-from idvrl_fem.results.pictures.matplotlib_view import add_legend, mark_line
+from idvrl_fem.results.pictures.matplotlib_view import add_colour_bar, add_legend, mark_line
 from idvrl_fem.results.scene import Scene
 
 # Less is lost in the sampling error.
@@ -65,21 +65,23 @@ def control_signals(path: Path, time_step: float, controls: Floats, names: Seque
 
 def space_time(path: Path, scene: Scene) -> None:
     figure, order = _figure(4.2), np.argsort(scene.points[:, 0])
-    colours, (low, high) = scene.colours()
     panels = figure.subplots(1, len(scene.panels), sharey=True)
     for panel, (axes, values) in enumerate(zip(panels, scene.values, strict=True)):
-        x, levels = scene.points[order, 0], np.linspace(low, high, 25)
-        contours = axes.contourf(
-            x, scene.times, values[:, order], levels, cmap=colours, extend="both"
-        )
-        axes.set(title=scene.title(panel), xlabel="x")
+        colours, limits = scene.colours(panel)
+        x, levels = scene.points[order, 0], np.linspace(*limits, 25)
+        axes.contourf(x, scene.times, values[:, order], levels, cmap=colours, extend="both")
+        axes.set(title=scene.panels[panel], xlabel="x")
+        if (blown := ~np.isfinite(values).all(axis=1)).any():
+            middle = scene.times[blown].mean()
+            axes.text(0.5, middle, "blown up", transform=axes.get_yaxis_transform(), ha="center")
         mark_line(axes, scene)
+        add_colour_bar(axes, scene, panel, format="%.2g")
     panels[0].set_ylabel("t")
-    figure.colorbar(contours, ax=panels, label=scene.label, format="%.2g")
     add_legend(figure, scene)
     figure.savefig(path)
 
 
+@np.errstate(all="ignore")
 def final_profiles(
     path: Path, scene: Scene, finals: dict[str, Floats], wanted: Sequence[tuple[str, Floats]]
 ) -> None:
@@ -91,12 +93,17 @@ def final_profiles(
     )
     panels = dict(zip(finals, figure.subplots(len(finals), squeeze=False).ravel(), strict=True))
     for field, axes in panels.items():
-        for trials, colour in zip(finals[field][:, order], style.CASES, strict=True):
+        for panel, colour in enumerate(style.CASES):
+            trials, own = finals[field][panel, order].astype(float), axes
             mean, spread = trials.mean(axis=1), 2 * trials.std(axis=1, ddof=1)
-            axes.fill_between(
-                x, mean - spread, mean + spread, color=colour, alpha=0.25, linewidth=0
-            )
-            axes.plot(x, mean, color=colour)
+            if not np.isfinite(mean).all():
+                axes.set_title(f"{scene.panels[panel]}: blown up", color=colour, loc="right")
+                continue
+            if scene.has_own_scale(panel):
+                own = axes.twinx()
+                own.set_ylabel(f"{scene.panels[panel]}, on its own scale", color=colour)
+            own.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.25, linewidth=0)
+            own.plot(x, mean, color=colour)
         axes.set(xlabel="x", ylabel=f"{field} at the final time")
         mark_line(axes, scene)
     for marker, (field, values) in zip(targets, wanted, strict=True):

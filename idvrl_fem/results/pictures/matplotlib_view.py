@@ -48,19 +48,31 @@ def add_legend(figure: Figure, scene: Scene, more: dict[str, str] | None = None)
         )
 
 
+def add_colour_bar(axes: Any, scene: Scene, panel: int, **looks: Any) -> None:
+    """One after the last panel, or one for each if their scales differ."""
+    last, (colours, limits) = len(scene.panels) - 1, scene.colours(panel)
+    if panel == last or scene.has_own_scale(last):
+        axes.figure.colorbar(
+            ScalarMappable(Normalize(*limits), colours),
+            ax=axes if scene.has_own_scale(last) else axes.figure.axes,
+            label=scene.scale_label(panel),
+            **looks,
+        )
+
+
 def _line(axes: Any, scene: Scene, panel: int) -> Update:
     order = np.argsort(scene.points[:, 0])
     x = scene.points[order, 0]
     (line,) = axes.plot(x, 0 * x, "-" if scene.label else ".-", color=style.CASES[panel])
-    finite = scene.values[np.isfinite(scene.values)]
+    finite = scene.on_scale_of(panel)
     margin = 0.06 * np.ptp(finite) or 1.0
-    axes.set(xlabel="x", ylabel=scene.label, ylim=(finite.min() - margin, finite.max() + margin))
+    axes.set(xlabel="x", ylabel=scene.scale_label(panel), ylim=(finite.min() - margin, finite.max() + margin))
     mark_line(axes, scene)
     return lambda values: line.set_ydata(values[order])
 
 
 def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
-    colours, limits = scene.colours()
+    colours, limits = scene.colours(panel)
     in_space = scene.points.shape[1] == 3
     triangles = outer_facets(scene.cells)[0] if scene.dimension == 3 else scene.cells
     looks = (
@@ -93,9 +105,8 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
     for marker, colour, position in style.labels(scene):
         box = {"facecolor": "white", "edgecolor": colour, "alpha": 0.8, "pad": 1}
         axes.text(*position, marker.name, fontsize=8, ha="center", va="center", bbox=box, zorder=5)
-    if scene.label and panel == len(scene.panels) - 1:
-        scale = ScalarMappable(Normalize(*limits), colours)
-        axes.figure.colorbar(scale, ax=axes.figure.axes, label=scene.label, shrink=0.7, pad=0.08)
+    if scene.label:
+        add_colour_bar(axes, scene, panel, shrink=0.7, pad=0.08)
     return lambda values: faces.set_array(values[triangles].mean(axis=1))
 
 

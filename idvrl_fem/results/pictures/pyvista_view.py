@@ -66,9 +66,9 @@ class View:
     def _add_chart(self, panel: int) -> Any:
         scene = self._scene
         order = np.argsort(scene.points[:, 0])
-        x, low, high = scene.points[order, 0], np.nanmin(scene.values), np.nanmax(scene.values)
+        x, (low, high) = scene.points[order, 0], np.quantile(scene.on_scale_of(panel), [0, 1])
         chart = pyvista.Chart2D(
-            size=(0.96, 0.72), loc=(0.02, 0.18), x_label="x", y_label=scene.label
+            size=(0.96, 0.72), loc=(0.02, 0.18), x_label="x", y_label=scene.scale_label(panel)
         )
         line = chart.line(x, 0 * x, color=style.CASES[panel], width=3)
         for marker, colour in style.coloured(scene.markers):
@@ -103,13 +103,13 @@ class View:
             if cut := self._cut_through(grid):
                 plotter.add_mesh(grid, color="grey", opacity=0.12)
                 drawn = cut()
-            colours, limits = scene.colours()
+            colours, limits = scene.colours(panel)
             bar = {
-                "title": _plain(scene.label),
+                "title": _plain(scene.scale_label(panel)),
                 "position_x": 0.15,
                 "position_y": 0.02,
                 "width": 0.7,
-                "n_labels": 4,  # One in the middle would touch the title.
+                "n_labels": 2 if scene.has_own_scale(panel) else 4,  # Clear of the title.
             }
             bar |= {"height": 0.09, "fmt": "%.3g", "title_font_size": 16, "label_font_size": 14}
             plotter.add_mesh(
@@ -120,7 +120,7 @@ class View:
                 lighting=in_space,
                 ambient=0.4,
                 diffuse=0.7,
-                show_scalar_bar=panel == 0,
+                show_scalar_bar=panel == 0 or scene.has_own_scale(panel),
                 scalar_bar_args=bar,
             )
         self._add_markers()

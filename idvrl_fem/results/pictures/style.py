@@ -48,7 +48,9 @@ def legend_entries(scene: Scene) -> dict[str, str]:
 
 
 def title(scene: Scene, panel: int, frame: int) -> str:
-    return scene.title(panel) + (f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else "")
+    when = f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else ""
+    has_blown_up = not np.isfinite(scene.values[panel, frame]).all()
+    return scene.panels[panel] + (": blown up" if has_blown_up else when)
 
 
 def is_wide(scene: Scene) -> bool:
