@@ -8,7 +8,7 @@ from idvrl_fem import train_black_box
 class SpectralRod:
     """Hold the middle of a rod at 1 with two heaters. Each sine mode is a scalar equation."""
 
-    steps, time_step, rho, observation_shape = 50, 0.01, 10.0, (16,)
+    steps, time_step, observation_shape = 50, 0.01, (16,)
 
     def __init__(self) -> None:
         waves = np.pi * np.arange(1, 17)
@@ -25,14 +25,14 @@ class SpectralRod:
         self._modes = np.zeros((len(rollouts), 16))
         return self._modes
 
-    def step(self, control: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        noise = self._rng.normal(scale=np.sqrt(self.time_step), size=self._modes.shape)
+    def step(self, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        noise = self._rng.normal(scale=np.sqrt(self.time_step / 10), size=self._modes.shape)
         noise[1::2] = -noise[:-1:2]  # Mirrored pairs are optional, and speed learning up.
-        forcing = self.time_step * control @ self._heaters + noise / np.sqrt(self.rho)
+        forcing = self.time_step * control @ self._heaters + noise
         self._modes = self._damping * (self._modes + forcing)
         cost = self.time_step * 1000 * (self._modes @ self._middle - 1) ** 2
-        return self._modes, noise @ self._heaters.T, cost
+        return self._modes, cost
 
 
 if __name__ == "__main__":
-    train_black_box(SpectralRod(), iterations=200)
+    train_black_box(SpectralRod())

@@ -154,12 +154,17 @@ def test_large_solids_go_iterative_by_themselves():
 
 
 def test_memory_does_not_grow_with_steps_times_nodes():
-    """No step allocates as much as one field, and an iteration keeps only the observations."""
-    mesh = iv.box(size=[1.0], points=20_001)
-    trainer = trainer_of(rod(mesh=mesh, duration=2.0), backend="fd")
-    trainer.step()
-    tracemalloc.start()
-    trainer.step()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 4 * 20_001 * 16
+    """Over 100 steps, a finer mesh costs an iteration less than one more batch of fields."""
+
+    def peak(points):
+        trainer = trainer_of(
+            rod(mesh=iv.box(size=[1.0], points=points), duration=2.0), backend="fd"
+        )
+        trainer.step()
+        tracemalloc.start()
+        trainer.step()
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    assert peak(20_001) - peak(101) < 4 * 20_001 * 16

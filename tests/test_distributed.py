@@ -1,12 +1,12 @@
 import socket
-from pathlib import Path
 
 import psutil
 import torch
+from safetensors.torch import load_file
 
 import idvrl_fem as iv
 from tests.helpers import python
-from tests.test_runs import wait_for, weights
+from tests.test_runs import wait_for
 
 JOB = ["-m", "problems.heat1d", "--backend=fd", "--rollouts=22", "--no-plots"]
 
@@ -27,23 +27,18 @@ def torchrun(*arguments, wait=True):
     )
 
 
-def first_moments(run):
-    from safetensors.torch import load_file
-
-    tensors = load_file(Path(run, "checkpoint.safetensors"))
-    return torch.cat(
-        [tensors[name].flatten() for name in sorted(tensors) if name.endswith("exp_avg")]
-    )
-
-
 def test_two_ranks_give_one_ranks_update():
-    assert python(*JOB, "--iterations=3", "--out=one").returncode == 0
-    done = torchrun("--iterations=3", "--out=two")
+    """Into the second stage, where the network learns too, and sums differ by round-off."""
+    options = ["--iterations=20"]
+    assert python(*JOB, *options, "--out=one").returncode == 0
+    done = torchrun(*options, "--out=two")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Saved in") == 1
-    torch.testing.assert_close(first_moments("two"), first_moments("one"), rtol=0, atol=2e-6)
-    torch.testing.assert_close(weights("two"), weights("one"), rtol=0, atol=2e-5)
-    torch.testing.assert_close(iv.Run("two").history, iv.Run("one").history, rtol=1e-5, atol=0)
+    one, two = (load_file(f"{run}/checkpoint.safetensors") for run in ("one", "two"))
+    assert one["adam.0.exp_avg"].any()
+    for name in ("policy.linear.gains", "policy.linear.schedule", "policy.network.last.weight"):
+        torch.testing.assert_close(two[name], one[name], rtol=0, atol=1e-3 * one[name].abs().max())
+    torch.testing.assert_close(two["history"], one["history"], rtol=1e-6, atol=0)
 
 
 def test_a_killed_rank_ends_the_job_and_it_resumes():
@@ -55,7 +50,7 @@ def test_a_killed_rank_ends_the_job_and_it_resumes():
     assert job.returncode != 0
     assert not any(rank.is_running() for rank in ranks)
     before = iv.Run("cut").history
-    done = torchrun(f"--iterations={len(before) + 300}", "--out=cut", "--resume")
+    done = torchrun(f"--iterations={len(before) + 20}", "--out=cut", "--resume")
     assert "Resuming after iteration" in done.stdout, done.stderr
     assert (iv.Run("cut").history[: len(before)] == before).all()
     assert iv.Run("cut").summary["objective"] < 700

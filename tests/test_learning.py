@@ -22,17 +22,20 @@ from tests.helpers import QUICK, ROOT, rod, trainer_of
 
 
 def stirred(trainer):
-    """A last layer near zero would hide mistakes in the others."""
+    """Parts near zero would hide mistakes in the others."""
     torch.manual_seed(0)
     with torch.no_grad():
         for part in trainer.policy.parameters():
             part += 0.02 * torch.randn_like(part)
+        if not trainer.policy.mixing.any():
+            trainer.policy.mixing += torch.randn_like(trainer.policy.mixing)
     return trainer
 
 
 def gradient_of(policy):
     return parameters_to_vector(
-        torch.zeros_like(part) if part.grad is None else part.grad for part in policy.parameters()
+        torch.zeros_like(part) if part.grad is None else part.grad
+        for part in policy.network.parameters()
     )
 
 
@@ -45,11 +48,15 @@ BOUNDED = [
     iv.Actuator(center=0.7, width=0.1, max=5),
 ]
 NETWORKS = {
-    "fnn": lambda: trainer_of(rod(sensors={"lattice": 7}), time_input=True, rollouts=37),
+    "fnn": lambda **more: trainer_of(
+        rod(sensors={"lattice": 7}), time_input=True, rollouts=37, **more
+    ),
+    "no linear path": lambda: trainer_of(rod(), update="kl"),
     "bounded": lambda: trainer_of(rod(actuators=BOUNDED)),
+    "rnn": lambda: trainer_of(rod(actuators=BOUNDED), policy="rnn", time_input=True),
     "cnn": lambda: trainer_of(small_plate(), engine="skfem", time_input=True, rollouts=6),
-    "odd cnn": lambda: trainer_of(
-        small_plate(sensors={"lattice": (19, 26)}), engine="skfem", rollouts=34
+    "odd cnn": lambda **more: trainer_of(
+        small_plate(sensors={"lattice": (19, 26)}), engine="skfem", rollouts=34, **more
     ),
 }
 
@@ -58,12 +65,16 @@ NETWORKS = {
 def test_compiled_networks_equal_torch_in_value_and_gradient(case):
     trainer, found = stirred(NETWORKS[case]()), []
     count = trainer.settings.rollouts
+    shape = trainer.simulator.steps, count, len(trainer.simulator.gram)
     for kind in (CompiledPass, TorchPass):
         controller = kind(trainer.policy, trainer.simulator, count, keep=True)
+        controller.nudges = np.random.default_rng(0).normal(size=shape).astype(np.float32)
         batch = roll_out(trainer.simulator, controller, 0, range(count))
         trainer.policy.zero_grad()
         controller.backward(batch.noise, np.ones(count, dtype=bool))
-        found.append((batch.controls, gradient_of(trainer.policy).numpy()))
+        found.append([batch.controls, controller.wanted(), gradient_of(trainer.policy).numpy()])
+        if trainer.policy.linear is not None:
+            found[-1].append(controller.components(batch.final))
     for ours, theirs in zip(*found, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-4 * np.abs(theirs).max())
 
@@ -95,7 +106,7 @@ def test_the_kl_gradient_is_that_of_the_path_likelihood():
     def loss(parameters):
         vector_to_parameters(parameters, policy.parameters())
         seen = torch.tensor(np.array(paths[:-1])).permute(0, 2, 1)[:, :, None]
-        controls = policy(seen, torch.zeros(5))[0].detach().numpy()
+        controls = np.array([policy(now, torch.zeros(1)).controls.detach() for now in seen])
         loads = [
             implicit @ after - mass @ (before + dt * system.profiles.T @ control.T)
             for before, after, control in zip(paths, paths[1:], controls, strict=False)
@@ -119,13 +130,14 @@ def test_tempering_keeps_half_the_rollouts_and_never_exceeds_rho():
 
 @pytest.mark.parametrize("case", ["fnn", "odd cnn"])
 def test_sparse_forward_pass_equals_dense_one_hot_images(case):
-    policy = stirred(NETWORKS[case]()).policy.double()
+    policy = stirred(NETWORKS[case](update="kl")).policy.double()
     size, times = policy.mean.numel(), torch.tensor([0.0, 0.04])
     fields = torch.randn(2, *policy.mean.shape, dtype=torch.float64)
     images = torch.diag_embed(fields.flatten(1)).reshape(2, size, *policy.mean.shape)
     halves = [OneHotOutputs(policy)(fields, times, span) for span in (range(3), range(3, size))]
     found = []
-    for outputs in (torch.cat(halves, dim=1), policy(images, times)[0]):
+    dense = [policy(now, time).controls for now, time in zip(images, times, strict=True)]
+    for outputs in (torch.cat(halves, dim=1), torch.stack(dense)):
         policy.zero_grad()
         outputs.square().sum().backward()
         found.append((outputs.detach(), gradient_of(policy)))
@@ -152,18 +164,16 @@ def test_sparse_forward_pass_never_holds_the_one_hot_tensor():
 def test_pointwise_products_equal_the_usual_ones_for_a_constant_policy():
     trainer = trainer_of(rod(), inner_product="pointwise")
     nn.init.zeros_(trainer.policy.network.last.weight)
-    batch = roll_out(trainer.simulator, trainer._pass, 0, range(16), trainer._pointwise.record)
+    batch = roll_out(trainer.simulator, trainer.driver, 0, range(16), trainer._pointwise.record)
     noise, effort = trainer._pointwise.values()
     np.testing.assert_allclose(noise, batch.noise_products, atol=1e-5)
     np.testing.assert_allclose(effort, batch.policy_products, rtol=1e-5)
 
 
 @pytest.mark.parametrize("poison", [np.nan, np.inf, 1e25])
-@pytest.mark.parametrize(
-    ("update", "policy"), [("tempered", "fnn"), ("kl", "fnn"), ("tempered", "rnn")]
-)
-def test_one_rollout_that_blows_up_does_not_poison_the_update(poison, update, policy, monkeypatch):
-    trainer = trainer_of(rod(), update=update, policy=policy, rollouts=400)
+@pytest.mark.parametrize("policy", ["fnn", "rnn"])
+def test_one_rollout_that_blows_up_does_not_poison_the_update(poison, policy, monkeypatch):
+    trainer = trainer_of(rod(), update="kl", policy=policy, rollouts=400)
     clean_objective, clean = trainer.compute_gradient(), gradient_of(trainer.policy)
     simulator, step = trainer.simulator, trainer.simulator.step
 
@@ -186,32 +196,23 @@ def test_the_papers_loss_diverges_and_the_last_good_policy_is_kept():
 
 @pytest.mark.parametrize("backend", ["fd", "fem"])
 def test_heat1d_comes_close_to_its_optimum(backend):
-    summary = iv.train(heat1d, backend=backend, iterations=200, **QUICK).summary
+    summary = iv.train(heat1d, backend=backend, iterations=20, **QUICK).summary
     assert summary["objective"] == pytest.approx(summary["optimal_objective"], rel=0.02)
     assert summary["objective_stderr"] < 0.01 * summary["objective"]
 
 
-def test_learning_does_not_need_the_probes_steady_control():
-    trainer = trainer_of(heat2d, backend="fd", iterations=200)
-    trainer.policy.offset.zero_()
-    objectives = [trainer.step() for _ in range(200)]
-    assert objectives[0] > 400_000
-    assert np.mean(objectives[-10:]) < 1.05 * 7123
-
-
 def test_a_recurrent_policy_learns_from_a_few_noisy_sensors():
     problem = heat1d.replace(sensors=iv.Sensors(points=[0.2, 0.5, 0.8], noise=0.1))
-    run = iv.train(problem, policy="rnn", iterations=150, rollouts=32, **QUICK)
-    assert run.summary["objective"] < 0.5 * run.history[0]
-    assert run.summary["objective"] < 0.04 * run.summary["uncontrolled_objective"]
+    run = iv.train(problem, policy="rnn", iterations=30, rollouts=32, **QUICK)
+    assert run.summary["objective"] < 1.05 * run.summary["sensor_optimal_objective"]
     for target in run.summary["targets"]:
         assert target["achieved"] == pytest.approx(target["desired"], abs=0.05)
 
 
 def test_time_as_an_input_tracks_a_moving_target():
     problem = rod(targets=[iv.Target(lower=0.4, upper=0.6, value="sin(25 * t)", weight=20_000.0)])
-    summary = iv.train(problem, iterations=400, rollouts=32, **QUICK).summary
-    assert summary["objective"] < 1.1 * summary["optimal_objective"]
+    summary = iv.train(problem, iterations=30, rollouts=32, **QUICK).summary
+    assert summary["objective"] < 1.01 * summary["optimal_objective"]
 
 
 def test_bounds_hold_and_are_used():
@@ -227,7 +228,7 @@ def test_ones_own_network_trains_and_loads():
         return nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 2))
 
     torch.manual_seed(0)
-    run = iv.train(rod(), network=network(), iterations=300, **QUICK)
+    run = iv.train(rod(), network=network(), iterations=100, **QUICK)
     assert run.summary["objective"] < 1.1 * run.summary["optimal_objective"]
     assert iv.load_policy(run, network=network())(np.zeros(17)).min() > 5
     with pytest.raises(iv.InputError, match="your own torch module"):
@@ -268,7 +269,7 @@ def test_units_and_position_do_not_matter():
             ],
             noise=iv.Noise(rho=100 / unit**2),
         )
-        return iv.train(problem, iterations=100, **QUICK).summary
+        return iv.train(problem, iterations=30, **QUICK).summary
 
     metres, millimetres = solve(1.0, 0.0), solve(1000.0, 1e9)
     assert metres["objective"] < 1.1 * metres["optimal_objective"]

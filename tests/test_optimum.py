@@ -8,7 +8,7 @@ from idvrl_fem.learning.rollouts import roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.simulation.system import System
 from problems.heat1d import problem as heat1d
-from tests.helpers import rod
+from tests.helpers import QUICK, rod
 
 
 @pytest.mark.parametrize(
@@ -21,11 +21,12 @@ def test_reference_optima_on_the_papers_grids(name, reference):
     )
 
 
-def test_the_low_rank_recursion_equals_the_textbook_one():
+def test_the_three_optima_equal_those_of_the_textbook():
     problem = rod(
         boundaries=[iv.Dirichlet(on="xmin", value=0.5)],
         targets=[iv.Target(lower=0.3, upper=0.8, value="x + t", weight=500.0)],
         start=iv.Start(value="x", noise=0.2),
+        sensors=iv.Sensors(points=[0.25, 0.9], noise=0.1),
     )
     system, dt = System(problem), problem.time_step
     size, free = system.unknowns.count, system.unknowns.sources
@@ -36,17 +37,36 @@ def test_the_low_rank_recursion_equals_the_textbook_one():
     # The state gets a last entry that is always 1.
     a = np.block([[solve @ system.rate, dt * solve @ system.load[:, None]], [np.zeros(size), 1]])
     b = np.vstack([dt * solve @ (mass @ system.profiles.T)[free], np.zeros(2)])
-    noise = dt / problem.noise.rho * solve @ mass[np.ix_(free, free)] @ solve.T
-    value, total = np.zeros_like(a), 0.0
+    noise = np.pad(dt / problem.noise.rho * solve @ mass[np.ix_(free, free)] @ solve.T, (0, 1))
+    value, total, costs, gains = np.zeros_like(a), 0.0, [], []
     for step in range(problem.steps, 0, -1):
         error = np.column_stack([system.cost.reading.toarray(), -system.cost.desired(step * dt)])
-        value = value + error.T @ system.cost.weights @ error
-        total += np.trace(value[:-1, :-1] @ noise)
-        gain = np.linalg.solve(dt * system.gram / 2 + b.T @ value @ b, b.T @ value @ a)
-        value = a.T @ value @ (a - b @ gain)
-    start = np.append(system.start, 1)
-    total += start @ value @ start + 0.2**2 * np.trace(value[:-1, :-1])
+        costs.insert(0, error.T @ system.cost.weights @ error)
+        value = value + costs[0]
+        total += np.trace(value @ noise)
+        gains.insert(0, np.linalg.solve(dt * system.gram / 2 + b.T @ value @ b, b.T @ value @ a))
+        value = a.T @ value @ (a - b @ gains[0])
+    start, spread = np.append(system.start, 1), np.pad(0.2**2 * np.eye(size), (0, 1))
+    total += start @ value @ start + np.trace(value @ spread)
+
+    def with_a_filter(reading):
+        """The cost, from the moments of the estimate and of its error."""
+        known, unknown, cost = np.outer(start, start), spread, 0.0
+        for weights, gain in zip(costs, gains, strict=True):
+            surprise = reading @ unknown @ reading.T + 0.1**2 * np.eye(2)
+            learned = unknown @ reading.T @ np.linalg.solve(surprise, reading @ unknown)
+            known, unknown = known + learned, a @ (unknown - learned) @ a.T + noise
+            cost += dt / 2 * np.trace(system.gram @ gain @ known @ gain.T)
+            known = (a - b @ gain) @ known @ (a - b @ gain).T
+            cost += np.trace(weights @ (known + unknown))
+        return cost
+
+    reading = (system.observation.matrix @ system.unknowns.extension).toarray()
+    reading = np.pad(reading, ((0, 0), (0, 1)))
+    summary = iv.train(problem, iterations=0, **QUICK).summary
     assert iv.optimal_controller(problem).objective == pytest.approx(total, rel=1e-8)
+    assert summary["sensor_optimal_objective"] == pytest.approx(with_a_filter(reading), rel=1e-6)
+    assert summary["schedule_objective"] == pytest.approx(with_a_filter(0 * reading), rel=1e-6)
 
 
 CASES = {

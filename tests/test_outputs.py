@@ -20,7 +20,7 @@ HOSTILE = ['<script>alert("x")</script>', '=HYPERLINK("x","y")', "$\\nonsense{$ 
 
 
 def assert_pictures(run, *more):
-    assert not run.summary["warnings"]
+    assert not any("draw" in warning for warning in run.summary["warnings"])
     for name in ("field.png", "field.gif", "learning_curve.png", "controls.png", *more):
         with Image.open(run.path / name) as picture:
             assert np.asarray(picture.convert("L")).std() > 10

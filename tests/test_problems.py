@@ -21,21 +21,17 @@ NAMES = [module.name for module in pkgutil.iter_modules(problems.__path__)]
 def test_the_main_job(space):
     options = ["--backend=fd"] if space == "fd" else ["--backend=fem"]
     options += ["--engine=skfem"] if space == "skfem" else []
-    done = python("-m", "problems.heat2d", *options, "--iterations=300", "--no-plots")
+    done = python("-m", "problems.heat2d", *options, "--no-plots")
     assert (done.returncode, done.stderr) == (0, "")
     assert {"firedrake": "Firedrake", "skfem": "scikit-fem", "fd": "finite differences"}[
         space
     ] in done.stdout
     assert done.stdout.endswith("open report.html.\n")
     summary = json.loads(Path("runs/heat2d/summary.json").read_text())
-    assert (summary["format"], summary["engine"], summary["dofs"], summary["iterations"]) == (
-        1,
-        space,
-        1024,
-        300,
-    )
+    assert (summary["format"], summary["engine"], summary["dofs"]) == (2, space, 1024)
+    assert summary["iterations"] <= 200
     assert summary["evaluation_rollouts"] >= 200
-    assert summary["objective"] == pytest.approx(summary["optimal_objective"], rel=0.02)
+    assert summary["objective"] == pytest.approx(summary["optimal_objective"], rel=0.01)
     assert [part["achieved"] for part in summary["targets"]] == pytest.approx(
         [0.5, 1, 1, 1, 1], abs=0.05
     )
@@ -56,7 +52,7 @@ def test_every_problem_is_posed_without_a_warning(name, caplog):
 
 @pytest.mark.parametrize("mesh", ["l_shape", "plate_with_holes", "disc", "dome"])
 def test_heat2d_on_shipped_meshes(mesh):
-    summary = iv.train(heat2d, mesh=mesh, iterations=20, **QUICK).summary
+    summary = iv.train(heat2d, mesh=mesh, iterations=3, **QUICK).summary
     assert summary["objective"] < 0.1 * summary["uncontrolled_objective"]
 
 
@@ -84,7 +80,7 @@ def test_what_falls_outside_is_dropped_with_a_warning(capsys):
 
 
 def test_a_policy_from_the_grid_runs_on_other_spaces():
-    run = iv.train(heat2d, backend="fd", iterations=100, **QUICK)
+    run = iv.train(heat2d, backend="fd", iterations=12, **QUICK)
     for options in ({"degree": 2}, {"resolution": 48, "backend": "fem"}):
         summary = iv.evaluate(run, **options, **QUICK).summary
         assert summary["engine"] == "skfem"

@@ -19,7 +19,7 @@ from idvrl_fem.workflows import session
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, ROOT, idvrl, python, rod
 
-JOB = ["-m", "problems.heat1d", "--backend=fd", "--iterations=300", "--rollouts=32", "--no-plots"]
+JOB = ["-m", "problems.heat1d", "--backend=fd", "--iterations=100", "--rollouts=16", "--no-plots"]
 
 
 def weights(run):

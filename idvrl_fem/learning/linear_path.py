@@ -62,6 +62,9 @@ class LinearPath(nn.Module):
         states = features[:, -self.memory_size :].unflatten(1, (-1, len(self.intake)))
         return (states @ self.decay.T + signals[..., None] * self.intake).flatten(1)[None]
 
+    def drop_gains(self) -> None:
+        self.gains, self.width = nn.Parameter(self.gains[..., :0].clone(), requires_grad=False), 0
+
     def memory(self) -> Memory:
         return Memory(self.decay.cpu().numpy(), self.intake.cpu().numpy(), self.remembered)
 
@@ -81,14 +84,12 @@ def _knots(steps: int, remembers: bool) -> Floats:
 
 
 def blank_path(simulator: Simulator, kind: str, time_input: bool) -> LinearPath:
-    """Beside the user's own network there is no gain: what it may react to is their choice."""
     readings, actuators = math.prod(simulator.observation_shape), len(simulator.gram)
     components = min(readings, int(np.clip(3 * actuators, 128, 256)))
     memory = make_memory(components, actuators, simulator.steps) if kind == "rnn" else NO_MEMORY
     knots = _knots(simulator.steps if time_input else 1, kind == "rnn")
-    width = 0 if kind == "custom" else components + memory.size(actuators)
     return LinearPath(
-        gains=np.zeros((len(knots), actuators, width)),
+        gains=np.zeros((len(knots), actuators, components + memory.size(actuators))),
         schedule=np.zeros((knots[-1] + 1, actuators)),
         centre=np.zeros(readings),
         projection=np.zeros((readings, components)),

@@ -11,7 +11,7 @@ from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator, bounds_of
 from idvrl_fem.learning.rollouts import roll_out, seed_for, to_numpy
-from idvrl_fem.learning.twins import GROWTH, horizon
+from idvrl_fem.learning.twins import GROWTH, horizon, tame
 
 _PROBES = 32
 _MOST_SAMPLES = 4000
@@ -68,7 +68,8 @@ def probe(simulator: Simulator, policy: Policy, seed: int, share: float) -> tupl
         if factor > 0.5:
             break
 
-    sound = np.isfinite(nudged[:steps] + plain[:steps]).all(axis=(0, 2))
+    usual = np.nanmedian(plain[0], axis=0)
+    sound = tame(sum(np.square(part[:steps] - usual).sum(axis=(0, 2)) for part in (plain, nudged)))
     if not sound.any():
         raise DivergenceError("the rollouts blow up under the least control. Shorten the time step")
     every = -(-steps * _PROBES // _MOST_SAMPLES)
@@ -96,7 +97,7 @@ def _set_readings(policy: Policy, plain: Floats, nudged: Floats, rng: np.random.
     """Project on the principal components of what the plant does, and of what the nudges do."""
     assert policy.linear is not None
     scale = standard_scaling(nudged.reshape(-1, *policy.mean.shape))[1].ravel().astype(np.float32)
-    centre = plain.mean(axis=(0, 1), dtype=float).astype(np.float32)
+    centre = plain[0].mean(axis=0)  # So an empty memory means that nothing has moved yet.
     gaps, swings = (nudged - plain) * scale, (plain - plain.mean(axis=1, keepdims=True)) * scale
     gap_sizes, swing_sizes = (
         np.square(part).sum(axis=(1, 2))[:, None, None] for part in (gaps, swings)

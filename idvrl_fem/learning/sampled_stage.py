@@ -12,6 +12,7 @@ import torch
 from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.descent import Descent, set_weights, weights_of
 from idvrl_fem.learning.fitted_stage import FittedState
+from idvrl_fem.learning.imitation import imitate
 from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import Evidence, natural_step
 from idvrl_fem.learning.networks import Cnn, kind_of
@@ -58,7 +59,6 @@ class SampledStage:
     def __init__(self, rig: Rig, metric: Metric, learning_rate: float) -> None:
         self._rig, self._metric, self._rate = rig, metric, learning_rate
         self.state, self.descent = SampledState(), Descent(rig.policy.network, rig.team)
-        self._parameters = [*self.descent.parameters, *rig.path.parameters()]
         self._batches = math.ceil(_JUDGED_ROLLOUTS / max(rig.rollouts, 32))
 
     def begin(self, fitted: FittedState) -> None:
@@ -70,6 +70,10 @@ class SampledStage:
         self._wake_network()
         state.best, state.judged = self._weights(), self._rig.judged(self._batches)
         self._measure(least_size=state.size)
+
+    @property
+    def _parameters(self) -> list[torch.nn.Parameter]:
+        return [*self.descent.parameters, *self._rig.path.parameters()]
 
     def _weights(self) -> Floats:
         return weights_of(self._parameters).cpu().numpy()
@@ -88,7 +92,6 @@ class SampledStage:
         state.size = max(size if math.isfinite(size) else 0.0, least_size)
         state.spread = self._spread(_EXPLORATION)
 
-    @torch.no_grad()
     def _wake_network(self) -> None:
         """Scale its inputs to what it will see, and its outputs to what the objective can bear."""
         policy = self._rig.policy
@@ -98,9 +101,12 @@ class SampledStage:
             scale *= 1.0 if isinstance(policy.network, Cnn) else min(1.0, math.sqrt(64 / mean.size))
             for buffer, values in zip(policy.input_scaling(), (mean, scale), strict=True):
                 buffer.copy_(torch.tensor(values))
-        policy.mixing.copy_(torch.tensor(2 * self._spread(1.0)))
-        if kind_of(policy.network) != "custom":
-            policy.network.get_parameter("last.weight").zero_()
+        mixing = 2 * self._spread(1.0)
+        if kind_of(policy.network) == "custom":
+            imitate(self._rig, mixing, self._spread(0.3), self.state.horizon)
+        else:
+            policy.mixing.copy_(torch.tensor(mixing))
+            policy.network.get_parameter("last.weight").detach().zero_()
 
     def iterate(self, twins: Twins, number: int) -> None:
         state = self.state

@@ -20,7 +20,7 @@ from idvrl_fem.learning.twins import Rig, mean_objective
 from idvrl_fem.model.settings import Training
 
 _MOST_ITERATIONS = 5000
-_MOST_OPENING = 10
+_MOST_OPENING = 20
 
 
 @dataclass

@@ -13,6 +13,8 @@ from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.rollouts import Rollouts, roll_out, seed_for, to_numpy
 from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.torch_pass import TorchPass
+from idvrl_fem.learning.updates import sound_rollouts
 
 # The growth, from half the time to the whole, that marks a growing mode. t⁴ stays below it.
 GROWTH = 30.0
@@ -58,13 +60,17 @@ class Twins:
         sizes += np.abs(self.explored.costs[:steps]).sum(axis=0)
         for tape in (self.plain, self.explored):
             sizes[~np.isfinite(tape.components[steps]).all(axis=1)] = np.nan
-        finite = np.isfinite(sizes)
-        return np.asarray(sizes <= _WILD * np.median(sizes[finite]) if finite.any() else finite)
+        return tame(sizes)
 
     def cut(self, steps: int, sound: Bools) -> "Twins":
         kept = slice(None) if sound.all() else sound
         tapes = (tape.cut(steps, kept) for tape in (self.plain, self.explored))
         return Twins(next(tapes), next(tapes), self.normals[:steps, kept], self.spread)
+
+
+def tame(sizes: Floats) -> Bools:
+    finite = np.isfinite(sizes)
+    return np.asarray(sizes <= _WILD * np.median(sizes[finite]) if finite.any() else finite)
 
 
 def horizon(costs: Floats, gaps: Floats, growth: float) -> int:
@@ -87,7 +93,7 @@ def gain_over(before: Floats, after: Floats) -> tuple[float, float]:
     The arguments hold each step's cost. Blowing up less often outweighs any cost.
     """
     totals = np.array([before.sum(axis=0), after.sum(axis=0)])
-    finite = np.isfinite(totals)
+    finite = np.array([sound_rollouts(row) for row in totals])
     if fewer := int(finite[1].sum() - finite[0].sum()):
         return math.copysign(math.inf, fewer), 0.0
     if not finite.all(axis=0).any():
@@ -100,7 +106,7 @@ def gain_over(before: Floats, after: Floats) -> tuple[float, float]:
 def mean_objective(costs: Floats) -> float:
     """Over the rollouts that did not blow up. Infinite if most did."""
     totals = costs.sum(axis=0)
-    finite = np.isfinite(totals)
+    finite = sound_rollouts(totals)
     return float(totals[finite].mean()) if finite.mean() >= 0.5 else math.inf
 
 
@@ -161,6 +167,16 @@ class Rig:
             inputs = self.team.gather(np.array(kept), self.rollouts)
         inputs = inputs.reshape(-1, *inputs.shape[2:])
         return np.asarray(inputs[np.isfinite(inputs.reshape(len(inputs), -1)).all(axis=1)])
+
+    def demonstration(self, spread: Floats, steps: int) -> tuple[Floats, Floats]:
+        """Readings under nudges, and the controls that the policy wanted for them."""
+        assert isinstance(self.driver, TorchPass)
+        seed = seed_for(self._seed, "demonstrate")
+        nudges = np.random.default_rng(seed).normal(size=self.shape) @ spread
+        tape = self._tape(seed, nudges)
+        sound = tame(np.abs(tape.costs[:steps]).sum(axis=0))
+        readings = self.team.gather(self.driver.inputs[:steps].cpu().numpy(), self.rollouts)
+        return readings[:, sound], (tape.wanted - nudges)[:steps, sound]
 
     def window(self, number: int, spread: Floats, costs: Floats) -> int:
         """The steps that hold 98% of a nudge's effect on the plain twins' `costs`."""

@@ -66,7 +66,11 @@ def _line(axes: Any, scene: Scene, panel: int) -> Update:
     (line,) = axes.plot(x, 0 * x, "-" if scene.label else ".-", color=style.CASES[panel])
     finite = scene.on_scale_of(panel)
     margin = 0.06 * np.ptp(finite) or 1.0
-    axes.set(xlabel="x", ylabel=scene.scale_label(panel), ylim=(finite.min() - margin, finite.max() + margin))
+    axes.set(
+        xlabel="x",
+        ylabel=scene.scale_label(panel),
+        ylim=(finite.min() - margin, finite.max() + margin),
+    )
     mark_line(axes, scene)
     return lambda values: line.set_ydata(values[order])
 
