@@ -11,9 +11,9 @@ from typing import Any
 
 from idvrl_fem import Mesh, Problem
 from idvrl_fem.learning.team import Team
-from idvrl_fem.learning.trainer import Trainer, make_policy
+from idvrl_fem.learning.trainer import Trainer, make_trainer
 from idvrl_fem.model.remesh import remesh
-from idvrl_fem.workflows.preparation import build_simulator, with_settings
+from idvrl_fem.workflows.preparation import build_simulator, one_thread_pool, with_settings
 
 RUNS = Path("runs/benchmarks")
 FIGURES = Path("docs/figures")
@@ -23,14 +23,20 @@ def built_in(name: str) -> Problem:
     return importlib.import_module(f"problems.{name}").problem
 
 
-def make_trainer(
+def trainer_for(
     problem: Problem, mesh: Mesh | None = None, resolution: int | None = None, **settings: Any
 ) -> Trainer:
     problem = with_settings(remesh(problem, mesh, resolution), settings)
     simulator, _ = build_simulator(problem)
-    return Trainer(
-        simulator, make_policy(simulator, problem.training, None), problem.training, Team()
-    )
+    return make_trainer(simulator, problem.training, Team())
+
+
+def past_first_stage(trainer: Any) -> Trainer:
+    """Most iterations of a run are of the second stage, so those are the ones to time."""
+    with one_thread_pool():
+        while trainer._place.is_fitting:
+            trainer.step()
+    return trainer
 
 
 def side_by_side(

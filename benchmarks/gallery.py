@@ -7,7 +7,7 @@ from typing import Any
 
 import idvrl_fem as iv
 from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
-from idvrl_fem.results.report import number
+from idvrl_fem.results.figures import number
 
 EQUATIONS = (
     "allen_cahn2d",
@@ -27,7 +27,7 @@ MESHES = (
     "bracket",
     "dome",
 )
-HEADER = ["no control", "objective", "ratio", "exact optimum", "whole run (s)"]
+HEADER = ["no control", "objective", "ratio", "best schedule", "exact optimum", "whole run (s)"]
 
 
 def row(label: str, problem: iv.Problem, picture: str | None, **options: Any) -> list[str]:
@@ -38,13 +38,15 @@ def row(label: str, problem: iv.Problem, picture: str | None, **options: Any) ->
     seconds, summary = time.perf_counter() - started, run.summary
     if picture:
         shutil.copy(run.path / "field.png", FIGURES / f"{picture}_field.png")
-    free, reached, best = (summary[key + "objective"] for key in ("uncontrolled_", "", "optimal_"))
+    free, reached, *known = (
+        summary[key + "objective"] for key in ("uncontrolled_", "", "schedule_", "optimal_")
+    )
     return [
         label,
         number(free),
         number(reached),
         f"{reached / free:.3f}",
-        number(best) if best else "",
+        *(number(value) if value else "" for value in known),
         f"{seconds:.0f}",
     ]
 
@@ -52,7 +54,7 @@ def row(label: str, problem: iv.Problem, picture: str | None, **options: Any) ->
 def on_meshes() -> Iterator[list[str]]:
     for name in MESHES:
         picture = name if name == "l_shape" else None
-        yield row(name, built_in("heat2d"), picture, mesh=name, iterations=300)
+        yield row(name, built_in("heat2d"), picture, mesh=name)
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import idvrl_fem as iv
-from benchmarks.common import built_in, make_trainer, print_machine, print_table
+from benchmarks.common import built_in, print_machine, print_table, trainer_for
 from idvrl_fem.learning.team import Team
-from idvrl_fem.learning.trainer import Trainer, make_policy
+from idvrl_fem.learning.trainer import make_trainer
 from idvrl_fem.workflows.preparation import one_thread_pool
 
 # PPO gets this many times our time, and at least so many seconds.
@@ -56,13 +56,12 @@ class Batched(VecEnv):
 
 def our_seconds(problem: iv.Problem, goal: float, seed: int) -> float:
     """From a built simulator with compiled kernels, as for PPO. Probing is included."""
-    warmed = make_trainer(problem, seed=seed)
+    warmed = trainer_for(problem, seed=seed)
     warmed.step()
     started = time.perf_counter()
     with one_thread_pool():
-        policy = make_policy(warmed.simulator, warmed.settings, None)
-        trainer = Trainer(warmed.simulator, policy, warmed.settings, Team())
-        while len(trainer.history) < 3 or np.mean(trainer.history[-3:]) > goal:
+        trainer = make_trainer(warmed.simulator, warmed.settings, Team())
+        while not trainer.history or trainer.history[-1] > goal:
             trainer.step()
     return time.perf_counter() - started
 

@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay
 
 import idvrl_fem as iv
 from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
-from idvrl_fem.results.report import number
+from idvrl_fem.results.figures import best_known, number
 
 LINEAR, NONLINEAR = ("heat1d", "heat1d_boundary", "heat2d"), ("burgers1d", "nagumo1d")
 Rows = Iterator[list[str]]
@@ -29,7 +29,7 @@ def objective(summary: dict[str, Any]) -> str:
 
 
 def excess(summary: dict[str, Any]) -> str:
-    return f"{summary['objective'] / summary['optimal_objective'] - 1:+.2%}"
+    return f"{summary['objective'] / best_known(summary) - 1:+.2%}"
 
 
 def three_seeds(name: str, backend: str) -> list[dict[str, Any]]:
@@ -58,7 +58,8 @@ def five_tasks(names: tuple[str, ...]) -> Rows:
                 summary["objective_stderr"] / summary["objective"] for summary in summaries
             )
             if name in LINEAR:
-                outcome = [number(first["optimal_objective"]), ", ".join(map(excess, summaries))]
+                outcome = [number(first[key + "_objective"]) for key in ("schedule", "optimal")]
+                outcome.append(", ".join(map(excess, summaries)))
             else:
                 reached = ", ".join(
                     f"{part['achieved']:.2f} ({part['desired']:g})" for part in first["targets"]
@@ -144,7 +145,7 @@ if __name__ == "__main__":
     before, after = ["task", "backend", "no control"], ["standard error"]
     print_table(
         "Linear tasks",
-        [*before, "exact optimum", "excess, seeds 0 to 2", *after],
+        [*before, "best schedule", "exact optimum", "excess, seeds 0 to 2", *after],
         five_tasks(LINEAR),
     )
     print_table(

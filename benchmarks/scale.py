@@ -9,9 +9,19 @@ import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
-from benchmarks.common import RUNS, built_in, make_trainer, print_machine, print_table, side_by_side
+from benchmarks.common import (
+    RUNS,
+    built_in,
+    past_first_stage,
+    print_machine,
+    print_table,
+    side_by_side,
+    trainer_for,
+)
 from idvrl_fem import box
+from idvrl_fem.learning.rollouts import idle, roll_out
 from idvrl_fem.workflows.preparation import one_thread_pool
 
 Rows = Iterator[list[str]]
@@ -19,7 +29,8 @@ Rows = Iterator[list[str]]
 
 def growth() -> Rows:
     trainers = {
-        points**2: make_trainer(built_in("heat2d"), resolution=points) for points in (32, 101)
+        points**2: past_first_stage(trainer_for(built_in("heat2d"), resolution=points))
+        for points in (32, 101)
     }
     with one_thread_pool():
         seconds = side_by_side(
@@ -38,9 +49,9 @@ def large_case(dimension: int, points: int, steps: int, engine: str) -> list[str
     problem = problem.replace(duration=steps * problem.time_step)
     started = time.perf_counter()
     with one_thread_pool():
-        trainer = make_trainer(problem, box(size=[0.25] * dimension, points=points), engine=engine)
+        trainer = trainer_for(problem, box(size=[0.25] * dimension, points=points), engine=engine)
         set_up = time.perf_counter() - started
-        seconds = side_by_side({"step": trainer.step}, rounds=2)["step"]
+        seconds = side_by_side({"step": trainer.step}, rounds=1)["step"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     solver = trainer.simulator.system.solver.method
     mesh = f"{dimension}D, {points**dimension:,}"
@@ -51,10 +62,8 @@ def large_meshes() -> Rows:
     """heat2d with 50 rollouts. Each case has a process, so that its peak memory is its own."""
     for case in (
         (2, 317, 50, "firedrake"),
-        (2, 317, 10, "skfem"),
         (2, 317, 100, "skfem"),
         (3, 37, 50, "firedrake"),
-        (3, 37, 10, "skfem"),
     ):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             yield pool.submit(large_case, *case).result()
@@ -66,7 +75,8 @@ def solvers() -> Rows:
         mesh, jobs = box(size=[0.25] * 3, points=points), {}
         with one_thread_pool():
             for name in names:
-                jobs[name] = make_trainer(problem.replace(duration=0.04), mesh, solver=name).step
+                simulator = trainer_for(problem.replace(duration=0.04), mesh, solver=name).simulator
+                jobs[name] = partial(roll_out, simulator, idle(simulator, 50), 0, range(50))
             seconds = side_by_side(jobs, rounds=3)
         times = [
             f"{500 * seconds[name]:.0f}" if name in names else ""

@@ -4,13 +4,22 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pde
 
-from benchmarks.common import built_in, make_trainer, print_machine, print_table, side_by_side
+from benchmarks.common import (
+    built_in,
+    past_first_stage,
+    print_machine,
+    print_table,
+    side_by_side,
+    trainer_for,
+)
 from benchmarks.plain_firedrake import plain_rollouts
 from benchmarks.plain_torch import plain_iteration
+from idvrl_fem import Sensors
 from idvrl_fem.learning.rollouts import constant, roll_out
 from idvrl_fem.workflows.preparation import one_thread_pool
 
@@ -21,11 +30,13 @@ Rows = Iterator[list[str]]
 def against_plain_code() -> Rows:
     for name in ("heat2d", *LINE_TASKS):
         if name == "heat2d":
-            trainer = make_trainer(built_in(name), backend="fem", engine="firedrake")
+            trainer = trainer_for(built_in(name), backend="fem", engine="firedrake")
             title, plain = "Firedrake's rollouts alone", plain_rollouts(built_in(name))
         else:
-            trainer = make_trainer(built_in(name), backend="fd")
+            trainer = trainer_for(built_in(name), backend="fd")
             title, plain = "PyTorch trainer", plain_iteration(trainer.simulator.system)
+
+        past_first_stage(trainer)
 
         def ours(step: Callable[[], float] = trainer.step) -> None:
             with one_thread_pool():
@@ -38,7 +49,7 @@ def against_plain_code() -> Rows:
             "plain": lambda job=plain, count=repeats: [job() for _ in range(count)],
         }
         seconds = side_by_side(jobs, rounds=5 if name == "heat2d" else 15)
-        mine, theirs = seconds["ours"] / 10, seconds["plain"] / repeats
+        mine, theirs = seconds["ours"] / 10, 2 * seconds["plain"] / repeats  # Ours runs twins.
         yield [name, f"{1e3 * mine:.1f}", title, f"{1e3 * theirs:.0f}", f"{theirs / mine:.1f}"]
 
 
@@ -47,7 +58,7 @@ def against_py_pde() -> Rows:
     for name in ("heat1d", "heat2d"):
         problem = built_in(name)
         simulator, rollouts = (
-            make_trainer(problem, backend="fd").simulator,
+            trainer_for(problem, backend="fd").simulator,
             problem.training.rollouts,
         )
         idle = constant(np.zeros((rollouts, len(simulator.gram))))
@@ -67,9 +78,20 @@ def against_py_pde() -> Rows:
         yield [name, f"{1e6 * mine:.2f}", f"{1e6 * theirs:.2f}", f"{theirs / mine:.1f}"]
 
 
+def policies() -> Rows:
+    sensed = built_in("heat1d").replace(sensors=Sensors(points=[0.2, 0.5, 0.8], noise=0.1))
+    jobs = {
+        kind: past_first_stage(trainer_for(sensed, policy=kind)).step for kind in ("fnn", "rnn")
+    }
+    with one_thread_pool():
+        seconds = side_by_side(jobs, rounds=5, repeats=20)
+    for kind, taken in seconds.items():
+        yield [kind, f"{1e3 * taken:.0f}", f"{taken / seconds['fnn']:.1f}"]
+
+
 def breakdown() -> Rows:
     for name in ("heat2d", *LINE_TASKS):
-        trainer = make_trainer(built_in(name), backend="fem")
+        trainer = past_first_stage(trainer_for(built_in(name), backend="fem"))
         spent: Counter[str] = Counter()
 
         def timed(part: str, function: Any, spent: Any = spent) -> Any:
@@ -88,10 +110,8 @@ def breakdown() -> Rows:
         if stepper._terms:
             stepper._terms.add = timed("nonlinear", stepper._terms.add)
         simulator.step = timed("simulator", simulator.step)
-        forward = trainer._pass
-        trainer._pass = timed("policy", forward)
-        trainer._pass.backward = forward.backward
-        with one_thread_pool():
+        kind = type(trainer.driver)
+        with one_thread_pool(), mock.patch.object(kind, "__call__", timed("policy", kind.__call__)):
             trainer.step()
             spent.clear()
             for _ in range(100):
@@ -109,5 +129,6 @@ if __name__ == "__main__":
     print_table(
         "µs for each rollout and step", ["grid", "ours", "py-pde", "ratio"], against_py_pde()
     )
+    print_table("heat1d with three sensors", ["policy", "iteration (ms)", "ratio"], policies())
     header = ["task", "noise", "solve", "nonlinear term", "rest of the step", "policy", "update"]
     print_table("Shares of an iteration on finite elements", header, breakdown())

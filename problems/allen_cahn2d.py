@@ -18,7 +18,7 @@ problem = Problem(
         Target(name="right arm", lower=(0.65, 0.05), upper=(0.95, 0.55), value=1.0, weight=20.0),
         Target(name="upper arm", lower=(0.05, 0.65), upper=(0.55, 0.95), value=-1.0, weight=20.0),
     ],
-    training=Training(iterations=300, rollouts=32),
+    training=Training(rollouts=32),
     fits_any_mesh=True,
 )
 

@@ -14,7 +14,7 @@ problem = Problem(
     actuators=[Actuator(center=x, width=0.08) for x in (0.5, 0.9)],
     targets=[Target(name="straight", field="y", value=0.0, weight=200.0)],
     sensors=Sensors(lattice=9),
-    training=Training(iterations=500, rollouts=64),
+    training=Training(rollouts=64),
     fits_any_mesh=True,
 )
 

@@ -26,7 +26,7 @@ problem = Problem(
     noise=Noise(rho=2000.0, correlation_length=0.5),
     actuators=[Actuator(center=(k + 0.5) * LENGTH / 8, width=1.0) for k in range(8)],
     targets=[Target(name="calm surface", value=0.0, weight=5.0)],
-    training=Training(iterations=500, rollouts=32),
+    training=Training(rollouts=32),
     fits_any_mesh=True,
 )
 

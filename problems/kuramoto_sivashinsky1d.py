@@ -26,7 +26,7 @@ problem = Problem(
     noise=Noise(rho=1000.0),
     actuators=[Actuator(center=(k + 0.5) * LENGTH / 8, width=0.8) for k in range(8)],
     targets=[Target(name="flat front", value=0.0)],
-    training=Training(iterations=1000, rollouts=64),
+    training=Training(rollouts=64),
     fits_any_mesh=True,
 )
 

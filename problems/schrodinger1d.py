@@ -35,7 +35,7 @@ problem = Problem(
         Target(name="imaginary part", field="im", lower=7, upper=13, value=0.0, weight=5.0),
     ],
     sensors=Sensors(lattice=33),
-    training=Training(iterations=500, rollouts=64),
+    training=Training(rollouts=64),
     fits_any_mesh=True,
 )
 
