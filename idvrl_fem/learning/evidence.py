@@ -13,7 +13,13 @@ from idvrl_fem.learning.twins import Twins
 
 
 def fitted_evidence(
-    critic: Critic, policy: Policy, memory: Memory, metric: Metric, twins: Twins, steps: int
+    critic: Critic,
+    policy: Policy,
+    memory: Memory,
+    metric: Metric,
+    twins: Twins,
+    steps: int,
+    breadth: float,
 ) -> Evidence | None:
     """Let the critic learn from twins, which may end before the `steps` do, and then ask it.
 
@@ -44,7 +50,7 @@ def fitted_evidence(
         part.mean(axis=1, keepdims=True, dtype=float)
         for part in (plain.features[:-1], twins.plain.wanted, plain.controls)
     )
-    swings, sizes = _swings(critic, plain, explored, means, units)
+    swings, sizes = _swings(critic, plain, explored, means, units, breadth)
     if horizon < steps:
         # The first step looks farthest ahead. Until the growth stops, its best law serves for all.
         swings = (swings * np.median(sizes) / (sizes + 1e-100)).reshape(1, -1, len(units))
@@ -65,15 +71,15 @@ def fitted_evidence(
 
 
 def _swings(
-    critic: Critic, plain: Samples, explored: Samples, means: Floats, units: Floats
+    critic: Critic, plain: Samples, explored: Samples, means: Floats, units: Floats, breadth: float
 ) -> tuple[Floats, Floats]:
     """The departures from the means at which to ask the critic, and each step's size of them.
 
-    They are the plant's own, and those again with a little of what the nudges did and of what
-    earlier batches showed. So a plant with no noise gets feedback too.
+    They are the plant's own, and those again with a little of what the nudges did, and with
+    `breadth` times what earlier batches showed. So a plant with no noise gets feedback too.
     """
     own = (plain.features[:-1] - means).astype(np.float32)
     more = 0.3 * (explored.features[:-1] - plain.features[:-1])
     sizes = np.sqrt(np.square(own + more).mean(axis=1) @ units**2)[:, None, None]
-    more += 0.1 * sizes.astype(np.float32) * critic.usual_swings(units, own.shape[:2])
+    more += breadth * sizes.astype(np.float32) * critic.usual_swings(units, own.shape[:2])
     return np.hstack([own, own + more - more.mean(axis=1, keepdims=True)], dtype=float), sizes

@@ -35,6 +35,7 @@ class FittedState:
     horizon: int = 1
     ridge: float = _FIRST_RIDGE
     length: float = 1.0
+    breadth: float = 0.1
     failures: int = 0
     promise: float = 1.0
     finished: bool = False
@@ -74,7 +75,7 @@ class FittedStage:
     def _improve(self, twins: Twins) -> bool:
         state, rig, metric = self.state, self._rig, self._metric
         evidence = fitted_evidence(
-            state.critic, rig.policy, self._memory, metric, twins, rig.shape[0]
+            state.critic, rig.policy, self._memory, metric, twins, rig.shape[0], state.breadth
         )
         if evidence is None:
             return False
@@ -85,6 +86,8 @@ class FittedStage:
         state.promise = step.promise / size
         # What was learned under a much worse policy says little about the present one's states.
         state.critic.forget(left**4)
+        if state.length < 0.2:  # The batch may have had too few states to pin the gain down.
+            state.breadth = min(1.0, 2 * state.breadth)
         if left > 0.95:
             state.ridge = max(_LAST_RIDGE, state.ridge / 3)
 

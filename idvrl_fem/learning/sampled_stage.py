@@ -64,7 +64,7 @@ class SampledStage:
     def begin(self, fitted: FittedState) -> None:
         state, steps = self.state, self._rig.shape[0]
         state.curvature = fitted.curvature[np.arange(steps).clip(max=len(fitted.curvature) - 1)]
-        state.horizon, state.longest = fitted.horizon, max(fitted.length / 2, 0.02)
+        state.horizon, state.longest = fitted.horizon, max(fitted.length / 2, 0.2)
         state.size, state.judged = fitted.least_size, fitted.judged
         self._measure(least_size=fitted.least_size)
         self._wake_network()
