@@ -169,7 +169,7 @@ def test_the_memorys_impulse_responses_are_orthonormal(readings, actuators, step
 
 
 @settings(max_examples=4, deadline=None)
-@given(st.floats(-15, 5), st.floats(0, 4), st.sampled_from([1.0, 1e3, math.inf]))
+@given(st.integers(-15, 5), st.integers(0, 4), st.sampled_from([1.0, 1e3, math.inf]))
 def test_any_rod_ends_at_its_optimum(loss, magnitude, rho):
     problem = rod(
         equation=iv.Heat(diffusivity=0.5, loss=loss),

@@ -12,9 +12,12 @@ from tests.helpers import QUICK, ROOT, idvrl
 RUNS = ["fnn", "cnn", "rnn"]
 
 
-@pytest.fixture(autouse=True)
-def stored():
-    shutil.copytree(ROOT / "tests/fixtures/format1", ".", dirs_exist_ok=True)
+@pytest.fixture(autouse=True, params=[1, 2])
+def stored(request):
+    """Both formats of run folders go with format 1 of problem files."""
+    shutil.copytree(ROOT / f"tests/fixtures/format{request.param}", ".", dirs_exist_ok=True)
+    for name in ("plate.toml", "plate.msh"):
+        shutil.copy(ROOT / "tests/fixtures/format1" / name, ".")
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -33,10 +36,13 @@ def test_a_stored_run_evaluates_and_resumes(name):
     again = iv.evaluate(name, plots=False, verbose=False).summary
     for key in ("objective", "uncontrolled_objective"):
         assert again[key] == pytest.approx(before[key], rel=0.02)
-    assert idvrl("train", name, "--resume", "--iterations=32", "--no-plots").exit_code == 0
+    assert (
+        idvrl("train", name, "--resume", f"--iterations={len(history) + 2}", "--no-plots").exit_code
+        == 0
+    )
     resumed = iv.Run(name).history
-    np.testing.assert_array_equal(resumed[:30], history)
-    assert resumed[30:] == pytest.approx([before["objective"]] * 2, rel=0.2)
+    np.testing.assert_array_equal(resumed[:-2], history)
+    assert resumed[-2:] == pytest.approx([before["objective"]] * 2, rel=0.2)
 
 
 def test_a_stored_scene_still_draws():
@@ -51,5 +57,7 @@ def test_a_stored_scene_still_draws():
 
 def test_a_stored_problem_file_poses_the_problem_of_its_run():
     problem = iv.load_problem("plate.toml")
-    assert problem.model_dump() == iv.Run("cnn").problem.model_dump()
-    assert len(iv.train(problem, "cnn", resume=True, iterations=31, **QUICK).history) == 31
+    run, unsettled = iv.Run("cnn"), {"training": {"iterations"}}
+    assert problem.model_dump(exclude=unsettled) == run.problem.model_dump(exclude=unsettled)
+    more = len(run.history) + 1
+    assert len(iv.train(problem, "cnn", resume=True, iterations=more, **QUICK).history) == more
