@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from idvrl_fem import Actuator, Dirichlet, Heat, Noise, Problem, Target, Training, box
+from idvrl_fem import Actuator, Dirichlet, Heat, Noise, Problem, Target, Training, box, read_mesh
 from idvrl_fem.cli.main import main
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import make_trainer
@@ -119,3 +119,13 @@ def python(*arguments, wait=True, **environment):
         if wait
         else subprocess.Popen(command, **options)
     )
+
+
+def assert_mesh(path, dimension, measure, boundary_measure=None, join="auto", **groups):
+    found = read_mesh(path, join=join).describe()
+    assert (found["dimension"], found["measure"]) == (dimension, pytest.approx(measure))
+    if boundary_measure is not None:
+        assert found["boundary_measure"] == pytest.approx(boundary_measure)
+    for kind, measures in groups.items():
+        assert found[kind] == pytest.approx(measures)
+    return found

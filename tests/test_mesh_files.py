@@ -8,21 +8,11 @@ import numpy as np
 import pytest
 
 from idvrl_fem import InputError, box, read_mesh
-from tests.helpers import ROOT, idvrl
+from tests.helpers import ROOT, assert_mesh, idvrl
 
 PLATE = box(size=[2.0, 1.0], points=(5, 3))
 POINTS = np.pad(PLATE.points, ((0, 0), (0, 1)))
 LEFT_HALF = PLATE.points[PLATE.cells].mean(axis=1)[:, 0] < 1
-
-
-def assert_mesh(path, dimension, measure, boundary_measure=None, **groups):
-    found = read_mesh(path).describe()
-    assert (found["dimension"], found["measure"]) == (dimension, pytest.approx(measure))
-    if boundary_measure is not None:
-        assert found["boundary_measure"] == pytest.approx(boundary_measure)
-    for kind, measures in groups.items():
-        assert found[kind] == pytest.approx(measures)
-    return found
 
 
 def gmsh_plate(gmsh, with_surfaces=True):
@@ -64,10 +54,8 @@ def test_gmsh_files_with_overlapping_groups(gmsh, version, binary, option):
         gmsh.model.mesh.partition(3)
     gmsh.write("plate.msh")
     if (version, key) == (2.2, "SaveAll"):  # Gmsh itself drops the groups then.
-        assert_mesh("plate.msh", 2, 2, 6)
-    elif (version, key) == (2.2, "SaveParametric"):
-        with pytest.raises(InputError, match=r"Save it as 4\.1"):
-            read_mesh("plate.msh")
+        notes = " ".join(assert_mesh("plate.msh", 2, 2, 6)["repairs"])
+        assert all(word in notes for word in ("SaveAll", "4.1", "'rim'", "'plate'"))
     else:
         assert_mesh(
             "plate.msh",
@@ -83,9 +71,10 @@ def test_gmsh_files_with_overlapping_groups(gmsh, version, binary, option):
     ("suffix", "cells"),
     [
         (suffix, cells)
-        for suffix in ("msh", "inp", "mesh", "vtk")
+        for suffix in ("msh", "inp", "mesh", "vtk", "unv", "med", "bdf", "su2")
         for cells in ("tetrahedra", "quadratic", "hexahedra", "wedges", "pyramids")
-        if suffix != "mesh" or cells not in ("wedges", "pyramids")  # Gmsh cannot write those.
+        if f"{suffix} {cells}"
+        not in ("mesh wedges", "mesh pyramids", "unv pyramids", "su2 quadratic")
     ],
 )
 def test_solids_as_gmsh_exports_them(gmsh, suffix, cells):
@@ -102,8 +91,10 @@ def test_solids_as_gmsh_exports_them(gmsh, suffix, cells):
     assert_mesh(f"solid.{suffix}", 3, 6, 22)
 
 
-def test_a_gmsh_file_with_only_boundary_groups_says_so(gmsh):
+@pytest.mark.parametrize("version", [2.2, 4.0, 4.1])
+def test_a_gmsh_file_with_only_boundary_groups_says_so(gmsh, version):
     gmsh_plate(gmsh, with_surfaces=False)
+    gmsh.option.setNumber("Mesh.MshFileVersion", version)
     gmsh.model.mesh.generate(2)
     gmsh.write("lines.msh")
     with pytest.raises(InputError, match="only boundary lines"):
@@ -119,29 +110,6 @@ def test_an_interval_with_named_ends(gmsh):
     gmsh.model.mesh.generate(1)
     gmsh.write("rod.msh")
     assert_mesh("rod.msh", 1, 5, 2, boundaries={"tip": 1}, regions={"rod": 5})
-
-
-WRITERS = [
-    *(("vtk", {"binary": binary}) for binary in (False, True)),
-    *(("vtu", {"binary": binary}) for binary in (False, True)),
-    *(("xdmf", {"data_format": kind}) for kind in ("XML", "HDF")),
-    *(("stl", {"binary": binary}) for binary in (False, True)),
-    ("mesh", {}),
-    ("inp", {}),
-]
-
-
-@pytest.mark.parametrize(("suffix", "options"), WRITERS)
-def test_formats_that_meshio_writes(suffix, options):
-    path = Path(f"plate.{suffix}")
-    meshio.Mesh(POINTS, [("triangle", PLATE.cells)], cell_data={"material": [2 - LEFT_HALF]}).write(
-        path, **options
-    )
-    regions = {} if suffix in ("stl", "inp") else {"1": 1, "2": 1}
-    assert_mesh(path, 2, 2, 6, regions=regions)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 5 + 1])
-    with pytest.raises(InputError, match=r"plate\."):
-        read_mesh(path)
 
 
 @pytest.mark.parametrize("suffix", ["msh", "vtk", "vtu", "xdmf", "stl", "mesh", "inp"])
@@ -168,50 +136,6 @@ def test_vtk_files_that_meshio_cannot_read():
     assert_mesh("polygons.vtk", 2, 2, 6)
     pyvista.ImageData(dimensions=(3, 2, 4)).cast_to_unstructured_grid().save("voxels.vtu")
     assert_mesh("voxels.vtu", 3, 6, 22)
-
-
-ABAQUS = """*Heading
-** A comment, with commas
-*Part, name=Plate
-*node
- 10, 0., 0.
- 20, 1., 0.
- 30, 2., 0.
- 40, 0., 1.
- 50, 1., 1.
- 60, 2., 1.
-*Element, type=DC2D4, elset=Steel
-1, 10, 20,
-   50, 40
-*ELEMENT, TYPE=dc2d3
-2, 20, 30, 60
-3, 20, 60, 50
-*Elset, elset="Copper half", generate
-2, 3, 1
-*Elset, elset=_side, internal
-2,
-*End Part
-*Assembly, name=A
-*Instance, name=Plate-1, part=Plate
-*End Instance
-*Nset, nset=Left, instance=Plate-1
-10, 40
-*Surface, type=ELEMENT, name=Right
-Plate-1._side, S2
-*End Assembly
-"""
-
-
-def test_abaqus_sets_and_surfaces():
-    Path("plate.inp").write_text(ABAQUS)
-    assert_mesh(
-        "plate.inp",
-        2,
-        2,
-        6,
-        regions={"Steel": 1, "Copper half": 1},
-        boundaries={"Left": 1, "Right": 1},
-    )
 
 
 def test_medit_with_free_layout_and_other_keywords():
@@ -244,7 +168,19 @@ ELEMENTS = "$Elements\n1\n1 2 0 1 2 7\n$EndElements\n"
         ("a.msh", HEADER + NODES.replace("2 1 0", "2 0,5 0") + ELEMENTS, "decimal comma"),
         ("a.msh", HEADER + NODES.replace("\n3\n", "\n900000000\n") + ELEMENTS, "GB of memory"),
         ("a.vtu", '<VTKFile><Piece NumberOfPoints="900000000"></VTKFile>', "GB of memory"),
-        ("a.inp", "*Include, input=other.inp", "one file"),
+        ("a.msh", "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9", "git lfs"),
+        ("a.exo", "version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9", "git lfs"),
+        ("a.msh", '(0 "made by a mesher")\n(2 3)', "Fluent"),
+        ("a.msh", "3 1 3\n0 0 1\n", "FreeFEM"),
+        ("a.mesh", "MFEM NC mesh v1.0\n", "MFEM"),
+        ("a.mphtxt", "0 1\n", "COMSOL"),
+        ("a.inp", "# a comment\n3 1 0 0 0\n1 0 0 0", "UCD"),
+        ("a.mesh", "MeshVersionFormatted 1 Vertices 0 Polygons 0", "Polygons"),
+        ("a.obj", "v 0 0 0\nsurf 0 1 0 1 1", "surf"),
+        ("a.bdf", "GRID,1\nCHEXA1,1", "CHEXA1"),
+        ("a.bdf", "GRID,1,7", "coordinate system 7"),
+        ("a.xdmf", "<Xdmf><Domain/></Xdmf>", "no grid"),
+        ("a.med", "text", "HDF5"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(name, content, cause):

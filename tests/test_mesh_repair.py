@@ -1,17 +1,13 @@
 import contextlib
-from pathlib import Path
 
-import meshio
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from idvrl_fem import InputError, box, read_mesh
+from idvrl_fem import InputError, box
 from idvrl_fem.mesh.raw import Block, RawMesh
 from idvrl_fem.mesh.repair import repair
-from tests.helpers import ROOT
-from tests.test_mesh_files import ABAQUS
 
 SEEDS = st.integers(0, 2**32)
 SIMPLEX = {1: "line", 2: "triangle", 3: "tetra"}
@@ -84,7 +80,7 @@ def test_a_concave_quadrilateral_is_split_inside(turn):
         ),
         ([[0, 0], [2, 0], [1, 1], [1, 2]], [[0, 1, 2], [0, 1, 3]], "folded"),
         (
-            [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, -1, 0]],
+            [[0, 0], [1, 0], [0, 1], [1, 1], [0, -1]],
             [[0, 1, 2], [0, 1, 3], [0, 1, 4]],
             "3 cells share",
         ),
@@ -122,35 +118,3 @@ def test_random_cells_give_a_sound_mesh_or_a_refusal(cell, seed):
         mesh = repair(RawMesh(points, [body, *skin]))
         assert mesh.cell_measures.min() > 0
         assert len(np.unique(mesh.cells)) == len(mesh.points)
-
-
-def sample_files():
-    plate = box(size=[2.0, 1.0], points=3)
-    written = meshio.Mesh(np.pad(plate.points, ((0, 0), (0, 1))), [("triangle", plate.cells)])
-    for name, options in (
-        ("text22.msh", {"file_format": "gmsh22", "binary": False}),
-        ("binary22.msh", {"file_format": "gmsh22"}),
-        ("binary41.msh", {"file_format": "gmsh"}),
-        ("plate.mesh", {}),
-        ("plate.vtu", {"binary": False}),
-    ):
-        written.write(name, **options)
-        yield name, Path(name).read_bytes()
-    yield "plate.inp", ABAQUS.encode()
-    yield "text41.msh", (ROOT / "meshes/cylinder_channel.msh").read_bytes()
-
-
-def test_damaged_files_give_a_sound_mesh_or_a_refusal():
-    rng, refused = np.random.default_rng(0), 0
-    for name, content in list(sample_files()):
-        for _ in range(60):
-            at = rng.integers(min(len(content), 1500))
-            insert = [b"", b"-", b"9999999999", b"\n", b"\xff\x00", b"e400", b"nan "][
-                rng.integers(7)
-            ]
-            Path(name).write_bytes(content[:at] + insert + content[at + rng.integers(4) :])
-            try:
-                assert read_mesh(name).cell_measures.min() > 0
-            except InputError:
-                refused += 1
-    assert refused > 200

@@ -19,9 +19,10 @@ _CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 def mesh_text(mesh: Mesh) -> str:
     facts = mesh.describe()
     spans = zip("xyz", facts["lower"], facts["upper"], strict=False)
-    surface = ", a surface in 3D" if mesh.coordinates > mesh.dimension else ""
+    shape = f", a {'curve' if mesh.is_curve else 'surface'} in {mesh.coordinates}D"
+    shape = shape if mesh.coordinates > mesh.dimension else ""
     lines = [
-        f"{facts['vertices']:,} vertices and {facts['cells']:,} {_CELLS[mesh.dimension]}{surface}",
+        f"{facts['vertices']:,} vertices and {facts['cells']:,} {_CELLS[mesh.dimension]}{shape}",
         "Extent: " + ", ".join(f"{axis} from {low:.7g} to {high:.7g}" for axis, low, high in spans),
         f"Measure: {facts['measure']:.6g}, and of its boundary {facts['boundary_measure']:.6g}",
     ]
@@ -53,7 +54,7 @@ def draw_mesh(mesh: Mesh, title: str, picture: Path) -> None:
 def check_problem(
     problem: "Problem",
     picture: Path | None,
-    mesh: Path | None = None,
+    mesh: Mesh | Path | None = None,
     resolution: int | None = None,
     **settings: Any,
 ) -> None:

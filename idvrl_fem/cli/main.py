@@ -15,6 +15,7 @@ from idvrl_fem.errors import DivergenceError, InputError
 from idvrl_fem.text import printable
 
 if TYPE_CHECKING:
+    from idvrl_fem.mesh.mesh import Join
     from idvrl_fem.model.problem import Problem
 
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
@@ -118,11 +119,12 @@ def show(run: Path) -> None:
 @click.argument("file", type=options.PATH)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--draw", type=options.PATH, metavar="PNG", help="Draw the mesh with its names.")
-def mesh(file: Path, as_json: bool, draw: Path | None) -> None:
+@options.join
+def mesh(file: Path, as_json: bool, draw: Path | None, join: "Join | None") -> None:
     """Tell what is in a mesh FILE."""
     from idvrl_fem.cli import inspection
 
-    read = idvrl_fem.read_mesh(file)
+    read = idvrl_fem.read_mesh(file, join=join or "auto")
     click.echo(json.dumps(read.describe(), indent=2) if as_json else inspection.mesh_text(read))
     if draw is not None:
         inspection.draw_mesh(read, file.name, draw)
@@ -132,11 +134,12 @@ def mesh(file: Path, as_json: bool, draw: Path | None) -> None:
 @click.argument("mesh", type=options.PATH)
 @click.option("--out", type=options.PATH, default="problem.toml", show_default=True, metavar="FILE")
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
-def init(mesh: Path, out: Path, overwrite: bool) -> None:
+@options.join
+def init(mesh: Path, out: Path, overwrite: bool, join: "Join | None") -> None:
     """Write a commented problem file that fits MESH."""
     from idvrl_fem.cli.starter import write_starter
 
-    write_starter(mesh, out, overwrite)
+    write_starter(mesh, join or "auto", out, overwrite)
     click.echo(printable(f"Wrote {out}. Edit it, then run `idvrl check` and `idvrl train` on it."))
 
 

@@ -6,6 +6,9 @@ from typing import Any, TypeVar, get_args
 
 import click
 
+import idvrl_fem
+from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.mesh import Join
 from idvrl_fem.model.settings import Training
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -27,12 +30,18 @@ def _group(*options: Any) -> Callable[[_Command], _Command]:
 
 PATH = click.Path(path_type=Path)
 
+join = click.option(
+    "--join",
+    type=click.Choice(get_args(Join)),
+    help="Nodes at one place in the mesh file. auto joins separate parts, and leaves slits open.",
+)
 discretization = _group(
     _choice("backend", "Finite elements or finite differences."),
     _choice("engine", "For finite elements. auto takes Firedrake if it is installed."),
     click.option(
         "--mesh", type=PATH, metavar="FILE", help="A mesh file, or a shipped mesh's name."
     ),
+    join,
     click.option(
         "--resolution", type=click.IntRange(min=2), help="Points on each side of the box."
     ),
@@ -64,4 +73,12 @@ training = _group(
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if value is not None}
+    chosen = {key: value for key, value in options.items() if value is not None}
+    if "join" in chosen:
+        if "mesh" not in chosen:
+            raise InputError(
+                '--join goes with --mesh. In a problem file, write mesh = { file = "FILE", '
+                f'join = "{chosen["join"]}" }}'
+            )
+        chosen["mesh"] = idvrl_fem.read_mesh(chosen["mesh"], join=chosen.pop("join"))
+    return chosen

@@ -10,7 +10,7 @@ import numpy as np
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
-from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.read import read_mesh
 from idvrl_fem.model.problem_file import FORMAT
 from idvrl_fem.results.storage import write_atomically
@@ -33,10 +33,10 @@ def _spots(mesh: Mesh) -> Floats:
     return np.array(spots)
 
 
-def write_starter(mesh_path: Path, out: Path, overwrite: bool) -> None:
+def write_starter(mesh_path: Path, join: Join, out: Path, overwrite: bool) -> None:
     if out.exists() and not (overwrite and out.is_file()):
         raise InputError(f"{out} exists. Give --overwrite or another --out")
-    mesh = read_mesh(mesh_path)
+    mesh = read_mesh(mesh_path, join=join)
     length, spots = float(mesh.extent.max()), _spots(mesh)
     centres = mesh.points[mesh.cells].mean(axis=1)
     nearest = [np.linalg.norm(centres - spot, axis=1).argmin() for spot in spots]
@@ -54,6 +54,7 @@ def write_starter(mesh_path: Path, out: Path, overwrite: bool) -> None:
         format=FORMAT,
         name=mesh_path.stem,
         reference=reference,
+        join=join,
         mesh=mesh,
         length=length,
         width=width,

@@ -25,14 +25,14 @@ def locate(mesh: Mesh, points: Floats, reach: float | None = None) -> Locations:
     if reach is None:
         reach = 1e-7 * float(mesh.extent.max())
         if mesh.dimension < mesh.coordinates:
-            reach = float(np.sqrt(np.median(mesh.cell_measures)))
+            reach = float(np.median(mesh.cell_measures) ** (1 / mesh.dimension))
     points = points - mesh.lower
     corners = (mesh.points - mesh.lower)[mesh.cells]
     cell, point = _candidates(corners, points, reach)
 
-    near = corners[cell]
-    edges = near[:, 1:] - near[:, :1]
-    local = np.einsum("nc,nck->nk", points[point] - near[:, 0], np.linalg.pinv(edges))
+    near, (distinct, same) = corners[cell], np.unique(cell, return_inverse=True)
+    inverses = np.linalg.pinv(corners[distinct, 1:] - corners[distinct, :1])
+    local = np.einsum("nc,nck->nk", points[point] - near[:, 0], inverses[same])
     weights = np.column_stack([1 - local.sum(axis=1), local]).clip(min=0)
     weights /= weights.sum(axis=1, keepdims=True)
     distance = np.linalg.norm(np.einsum("nk,nkc->nc", weights, near) - points[point], axis=1)
@@ -47,7 +47,7 @@ def locate(mesh: Mesh, points: Floats, reach: float | None = None) -> Locations:
 
 
 def _candidates(corners: Floats, points: Floats, reach: float) -> tuple[Ints, Ints]:
-    """Pairs of a cell and a point inside its bounding ball."""
+    """Pairs of a cell and a point inside its bounding ball and box."""
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) * (1 + 1e-9) + reach
     tree = Neighbours(points)
@@ -56,4 +56,8 @@ def _candidates(corners: Floats, points: Floats, reach: float) -> tuple[Ints, In
         return cells, cells
     neighbours = tree.in_balls(centres[cells], radii[cells])
     counts = [len(found) for found in neighbours]
-    return np.repeat(cells, counts), np.concatenate(neighbours).astype(int)
+    cell, point = np.repeat(cells, counts), np.concatenate(neighbours).astype(int)
+    margins = (1e-9 * radii + reach)[:, None]
+    inside = (points[point] >= (corners.min(axis=1) - margins)[cell]).all(axis=1)
+    inside &= (points[point] <= (corners.max(axis=1) + margins)[cell]).all(axis=1)
+    return cell[inside], point[inside]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from idvrl_fem.mesh import simplices
 
 AXES = "xyz"
 WHOLE_BOUNDARY = "boundary"
+Join = Literal["auto", "all", "none"]  # What becomes of several nodes at one place.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +22,7 @@ class Mesh:
     `boundaries` maps names to facets, as rows of vertices, and `regions` maps names to cell
     indices. `grid` holds the points along each axis if the vertices form a regular grid. A mesh
     that was rescaled for a built-in problem lay at `origin + unit * points` in its file.
+    `aliases` maps other names of regions to theirs.
     """
 
     points: Floats
@@ -31,6 +33,7 @@ class Mesh:
     grid: tuple[int, ...] | None = None
     origin: tuple[float, ...] = (0.0,)
     unit: float = 1.0
+    aliases: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Mesh({self.dimension}D, {len(self.points)} vertices, {len(self.cells)} cells)"
@@ -43,6 +46,10 @@ class Mesh:
     @property
     def coordinates(self) -> int:
         return int(self.points.shape[1])
+
+    @property
+    def is_curve(self) -> bool:
+        return self.dimension == 1 < self.coordinates
 
     @cached_property
     def lower(self) -> Floats:
@@ -82,6 +89,7 @@ class Mesh:
         return facets[simplices.label_rows(facets)[1]]
 
     def region(self, name: str) -> Ints:
+        name = name if name in self.regions else self.aliases.get(name, name)
         if name not in self.regions:
             raise InputError(unknown_name("region", name, self.regions))
         return self.regions[name]

@@ -1,5 +1,7 @@
 """A mesh as a file states it, before any check or repair."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +20,9 @@ KINDS = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
+SIDES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}  # By their number of corners.
+STRIDE = 2**40  # Parts that number their nodes separately have multiples of this added.
+AXISYMMETRIC = "the elements are axisymmetric, and are read as plane"
 ENDS_EARLY = "the file ends early. It was cut short: copy or export it again"
 
 
@@ -40,13 +45,18 @@ class Block:
 
 @dataclass
 class RawMesh:
-    """`numbers` are the file's own node numbers, for messages."""
+    """Points and cells, and what else the file tells of them."""
 
     points: Floats
     blocks: list[Block]
-    numbers: Ints | None = None
+    numbers: Ints | None = None  # The file's own node numbers, for messages.
     node_groups: dict[str, Ints] = field(default_factory=dict)
-    geometry_dimension: int = 0
+    geometry_dimension: int = 0  # Of the shape that was meshed, if the file says.
+    notes: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)  # Those that are in no block or node group.
+    aliases: dict[str, str] = field(default_factory=dict)
+    has_seams: bool = False  # The format repeats nodes for reasons other than a cut.
+    may_lack_cells: bool = False  # Only the cells in groups were saved.
 
 
 class NodeNumbers:
@@ -65,14 +75,42 @@ class NodeNumbers:
         places = np.searchsorted(self._sorted, wanted).clip(max=len(self._sorted) - 1)
         missing = wanted[self._sorted[places] != wanted]
         if len(missing):
-            raise InputError(f"a cell or set uses node {missing[0]}, which the file does not hold")
+            number = missing[0] % STRIDE if missing[0] > 0 else missing[0]
+            raise InputError(f"a cell or set uses node {number}, which the file does not hold")
         return self._order[places]
 
 
-def groups_by_number(tags: Ints) -> dict[str, Ints]:
-    """Rows for each tag. All zeros is how formats with a compulsory tag say 'no group'."""
-    if not tags.any():
+def rows_by_value(values: Ints) -> dict[int, Ints]:
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def groups_by_number(tags: Ints, names: Mapping[int, str] | None = None) -> dict[str, Ints]:
+    """Rows for each tag, by its name or else its number.
+
+    All zeros is how formats with a compulsory tag say 'no group'.
+    """
+    if not names and not tags.any():
         return {}
-    order = np.argsort(tags, kind="stable")
-    values, starts = np.unique(tags[order], return_index=True)
-    return dict(zip(map(str, values), np.split(order, starts[1:]), strict=True))
+    return merged(
+        ((names or {}).get(tag, str(tag)), rows) for tag, rows in rows_by_value(tags).items()
+    )
+
+
+def merged(groups: Iterable[tuple[str, Ints]]) -> dict[str, Ints]:
+    """Groups of one name become one. Those with an empty name are left out."""
+    parts = defaultdict(list)
+    for name, members in groups:
+        parts[name].append(members)
+    return {name: np.concatenate(members) for name, members in parts.items() if name}
+
+
+def named_block(kind: str, nodes: Ints, name: str) -> Block:
+    return Block(kind, nodes, {name: np.arange(len(nodes))})
+
+
+def some(names: Iterable[str]) -> str:
+    """A list that is short enough for a note."""
+    quoted = [f"'{name[:60]}'" for name in dict.fromkeys(names)]
+    return ", ".join(quoted[:12]) + (f" and {len(quoted) - 12} more" if len(quoted) > 12 else "")

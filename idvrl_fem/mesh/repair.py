@@ -3,27 +3,29 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.errors import InputError
 from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh import simplices
+from idvrl_fem.mesh.axes import drop_flat_axes
+from idvrl_fem.mesh.boundaries import Boundaries
 from idvrl_fem.mesh.checks import check_conforming, place
-from idvrl_fem.mesh.mesh import AXES, Mesh
-from idvrl_fem.mesh.neighbours import Neighbours
-from idvrl_fem.mesh.raw import Block, RawMesh
-from idvrl_fem.mesh.split import to_simplices
+from idvrl_fem.mesh.graphs import components, distances_along, spokes
+from idvrl_fem.mesh.joining import join_nodes
+from idvrl_fem.mesh.mesh import Join, Mesh
+from idvrl_fem.mesh.raw import Block, RawMesh, some
+from idvrl_fem.mesh.split import gather
 
 _ONLY_LINES = (
     "the file holds only boundary lines: the surfaces are in no physical group, or were not "
-    "meshed. In Gmsh, add a Physical Surface or set Mesh.SaveAll, and mesh in 2D"
+    "meshed. In Gmsh, add a Physical Surface and mesh in 2D. If the lines are the domain, save "
+    "them as MSH 4.1, with no surface in the geometry"
 )
 
 
-def repair(raw: RawMesh) -> Mesh:
-    notes: list[str] = []
+def repair(raw: RawMesh, join: Join = "auto") -> Mesh:
+    notes = list(raw.notes)
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
@@ -36,42 +38,54 @@ def repair(raw: RawMesh) -> Mesh:
     skin = [block for block in blocks if block.dimension == dimension - 1]
     check_mesh_size(len(raw.points), sum(len(block.nodes) for block in body))
 
-    points, renumber = _distinct_corners(raw, body, skin, notes)
+    points, renumber, on_cut = _distinct_corners(raw, body, skin, join, notes)
     if any(block.nodes.shape != block.corners.shape for block in body):
         notes.append("kept only the corners of higher-order cells, so their sides are straight")
     if split := sum(len(block.nodes) for block in body if block.corners.shape[1] > dimension + 1):
         notes.append(f"split {split} cells into {'triangles' if dimension == 2 else 'tetrahedra'}")
-    cells, regions = _gather(body, renumber, points, dimension)
+    cells, regions = gather(body, renumber, points, dimension)
     check_mesh_size(cells=len(cells))
-    points = _drop_flat_axes(points, dimension, notes)
+    points = drop_flat_axes(points, dimension, notes)
     cells, regions = _drop_useless_cells(points, cells, regions, notes)
     if split == 0 and dimension == points.shape[1] > 1:
         inverted = int((np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0).sum())
         if minority := min(inverted, len(cells) - inverted):
             notes.append(f"accepted {minority} cells that are oriented against the rest")
 
-    boundaries = _boundaries(raw, skin, renumber, points, cells, notes)
+    find = Boundaries(points, cells, renumber, notes)
+    boundaries = find.from_sides(skin)
+    for name, nodes in raw.node_groups.items():
+        if not len(boundaries.get(name, ())):
+            boundaries[name] = find.from_nodes(name, nodes, body, list(regions.values()))
     used = np.unique(cells)
     compact = np.zeros(len(points), dtype=int)
     compact[used] = np.arange(len(used))
-    boundaries = {name: compact[facets] for name, facets in boundaries.items()}
-    mesh = Mesh(points[used], compact[cells], boundaries, regions)
-    check_conforming(mesh)
-    spokes = np.column_stack([np.repeat(mesh.cells[:, 0], dimension), mesh.cells[:, 1:].ravel()])
-    if (parts := _components(len(used), spokes).max() + 1) > 1:
-        notes.append(f"left {parts} separate parts unjoined")
-    return replace(mesh, repairs=tuple(notes))
+    boundaries = {name: compact[facets] for name, facets in boundaries.items() if len(facets)}
+    mesh = Mesh(points[used], compact[cells], boundaries, regions, aliases=raw.aliases)
+    check_conforming(mesh, np.isin(used, on_cut), notes)
+    return replace(mesh, repairs=(*notes, *_remarks(mesh, raw)))
 
 
-def _components(count: int, pairs: Ints) -> Ints:
-    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return np.asarray(connected_components(graph, directed=False)[1])
+def _remarks(mesh: Mesh, raw: RawMesh) -> list[str]:
+    """What is as the file says, and may not be what its author meant."""
+    remarks = []
+    if mesh.is_curve:
+        if raw.may_lack_cells and distances_along(mesh.points, mesh.cells) is None:
+            raise InputError(_ONLY_LINES)
+        remarks.append("the domain is a curve. If you meant an area, export its cells too")
+    if (parts := components(len(mesh.points), spokes(mesh.cells)).max() + 1) > 1:
+        remarks.append(f"left {parts} separate parts unjoined")
+    named = [name for block in raw.blocks for name, rows in block.groups.items() if len(rows)]
+    kept = mesh.boundaries | mesh.regions
+    if lost := some(name for name in (*named, *raw.node_groups, *raw.names) if name not in kept):
+        remarks.append(f"left out the groups that hold neither cells nor their sides: {lost}")
+    return remarks
 
 
 def _distinct_corners(
-    raw: RawMesh, body: list[Block], skin: list[Block], notes: list[str]
-) -> tuple[Floats, Ints]:
-    """The cells' corners in 3D, coincident ones merged, and each old node's new index or -1."""
+    raw: RawMesh, body: list[Block], skin: list[Block], join: Join, notes: list[str]
+) -> tuple[Floats, Ints, Ints]:
+    """The cells' corners in 3D, each old node's new index or -1, and the corners on open cuts."""
     for block in body + skin:
         if block.nodes.min() < 0 or block.nodes.max() >= len(raw.points):
             raise InputError("a cell uses a node that the file does not hold")
@@ -79,69 +93,25 @@ def _distinct_corners(
     if orphans := len(raw.points) - len(in_cells):
         notes.append(f"dropped {orphans} nodes that belong to no cell")
     used = np.unique(np.concatenate([block.corners.ravel() for block in body]))
-    everywhere = np.zeros((len(raw.points), 3))
-    everywhere[:, : raw.points.shape[1]] = raw.points
+    points = np.pad(raw.points[used], ((0, 0), (0, 3 - raw.points.shape[1])))
     for faulty, cause in (
-        (~np.isfinite(everywhere[used]), "is not finite"),
-        (np.abs(everywhere[used]) > 1e30, "exceeds 1e30"),
+        (~np.isfinite(points), "is not finite"),
+        (np.abs(points) > 1e30, "exceeds 1e30"),
     ):
         if faulty.any():
             node = used[faulty.any(axis=1).argmax()]
             number = node if raw.numbers is None else raw.numbers[node]
             raise InputError(f"node {number} has a coordinate that {cause}. Export the mesh again")
-
-    size = np.ptp(everywhere[used], axis=0).max()
-    if size < 1e-30:
+    if np.ptp(points, axis=0).max() < 1e-30:
         raise InputError("all nodes lie at one point")
-    sides = np.concatenate(
-        [simplices.edge_lengths(everywhere[block.corners]).ravel() for block in body]
-    )
-    tolerance = min(1e-6 * size, 1e-2 * sides[sides > 1e-10 * size].min(initial=size))
-    distinct, same = np.unique(everywhere[used], axis=0, return_inverse=True)
-    close = Neighbours(distinct).close_pairs(tolerance)
-    cluster = _components(len(distinct), close)[same.ravel()]
-    first = np.unique(cluster, return_index=True)[1]
-    if len(first) < len(used):
-        notes.append(f"merged {len(used) - len(first)} nodes into others at the same place")
+
     renumber = np.full(len(raw.points), -1)
-    renumber[used] = np.argsort(np.argsort(first))[cluster]  # Keeps the file's order.
-    return everywhere[used[np.sort(first)]], renumber
-
-
-def _gather(
-    blocks: list[Block], renumber: Ints, points: Floats, mesh_dimension: int
-) -> tuple[Ints, dict[str, Ints]]:
-    """All blocks as one array of simplices, with the groups as rows of it."""
-    parts, offset = [], 0
-    groups: dict[str, list[Ints]] = {}
-    for block in blocks:
-        renumbered = Block(block.kind, renumber[block.corners])
-        cells, parents = to_simplices(renumbered, points, mesh_dimension)
-        for name, rows in block.groups.items():
-            groups.setdefault(name, []).append(offset + np.flatnonzero(np.isin(parents, rows)))
-        parts.append(cells)
-        offset += len(cells)
-    return np.concatenate(parts), {name: np.concatenate(rows) for name, rows in groups.items()}
-
-
-def _drop_flat_axes(points: Floats, dimension: int, notes: list[str]) -> Floats:
-    extent = np.ptp(points, axis=0)
-    spanned = extent > 1e-9 * extent.max()
-    if spanned.sum() < dimension:
-        raise InputError(f"the {dimension}D cells are all flat: check the node coordinates")
-    if spanned.sum() == dimension:
-        if not spanned[:dimension].all():
-            kept = ", ".join(AXES[axis] for axis in np.flatnonzero(spanned))
-            notes.append(f"the mesh spans only {kept}, now called {', '.join(AXES[:dimension])}")
-        return points[:, spanned]
-    if dimension == 2:
-        return points
-    offsets = points - points[np.argmin(points[:, extent.argmax()])]
-    along = np.linalg.norm(offsets, axis=1)
-    if np.abs(np.cross(offsets, offsets[along.argmax()])).max() > 1e-6 * along.max() ** 2:
-        raise InputError(_ONLY_LINES)
-    notes.append("the mesh is a slanted line: x is now the distance along it")
-    return along[:, None]
+    renumber[used] = np.arange(len(used))
+    corners = [Block(block.kind, renumber[block.corners]) for block in body]
+    labels, on_cut = join_nodes(points, corners, join, raw.has_seams, notes)
+    first = np.unique(labels, return_index=True)[1]
+    renumber[used] = np.argsort(np.argsort(first))[labels]  # Keeps the file's order.
+    return points[np.sort(first)], renumber, renumber[used[on_cut]]
 
 
 def _drop_useless_cells(
@@ -177,22 +147,3 @@ def _check_no_crack_opens(points: Floats, kept: Ints, flat: Ints) -> None:
             f"a cell of zero size near {place(points[flat[enclosed][0]])} joins its neighbours, "
             "so dropping it would open a crack. Mesh that part again"
         )
-
-
-def _boundaries(
-    raw: RawMesh, skin: list[Block], renumber: Ints, points: Floats, cells: Ints, notes: list[str]
-) -> dict[str, Ints]:
-    boundaries = {}
-    if skin := [block for block in skin if block.groups]:
-        facets, groups = _gather(skin, renumber, points, cells.shape[1] - 1)
-        real = simplices.facets_of(cells).reshape(cells.size, -1)
-        found = simplices.find_rows(facets, real)
-        for name, rows in groups.items():
-            if stray := int((found[rows] < 0).sum()):
-                notes.append(f"dropped {stray} elements of '{name}' that are no side of a cell")
-            boundaries[name] = real[np.setdiff1d(found[rows], [-1])]
-    if raw.node_groups:
-        outer = simplices.outer_facets(cells)[0]
-        for name, nodes in raw.node_groups.items():
-            boundaries.setdefault(name, outer[np.isin(outer, renumber[nodes]).all(axis=1)])
-    return {name: facets for name, facets in boundaries.items() if len(facets)}

@@ -3,26 +3,26 @@
 import numpy as np
 
 from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.mesh.raw import Block
-
-FACES: dict[str, list[tuple[int, ...]]] = {
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
-    "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
-    "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
-    "wedge": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
-    "hexahedron": [
-        (0, 1, 2, 3),
-        (4, 7, 6, 5),
-        (0, 4, 5, 1),
-        (1, 5, 6, 2),
-        (2, 6, 7, 3),
-        (3, 7, 4, 0),
-    ],
-}  # In the order of Abaqus's face numbers S1, S2, ...
+from idvrl_fem.mesh.faces import FACES
+from idvrl_fem.mesh.raw import Block, merged
 
 
-def to_simplices(block: Block, points: Floats, mesh_dimension: int) -> tuple[Ints, Ints]:
+def gather(
+    blocks: list[Block], renumber: Ints, points: Floats, mesh_dimension: int
+) -> tuple[Ints, dict[str, Ints]]:
+    """All blocks as one array of simplices, with the groups as rows of it."""
+    parts, groups, offset = [], [], 0
+    for block in blocks:
+        renumbered = Block(block.kind, renumber[block.corners])
+        cells, parents = _to_simplices(renumbered, points, mesh_dimension)
+        for name, rows in block.groups.items():
+            groups.append((name, offset + np.flatnonzero(np.isin(parents, rows))))
+        parts.append(cells)
+        offset += len(cells)
+    return np.concatenate(parts), merged(groups)
+
+
+def _to_simplices(block: Block, points: Floats, mesh_dimension: int) -> tuple[Ints, Ints]:
     """The simplices, and for each the row of `block` that it came from."""
     corners = block.corners
     rows = np.arange(len(corners))

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.limits import MAX_PROBLEM_FILE_BYTES
 from idvrl_fem.mesh.generate import box
-from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.read import read_mesh
 from idvrl_fem.model.formula import refuse_decimal_comma
 from idvrl_fem.model.problem import Problem
@@ -26,6 +26,11 @@ _KEYS = ["format", *(key for key in Problem.model_fields if key != "assembled")]
 class _Box(Spec):
     size: Point
     points: Annotated[tuple[Count, ...], Listed]
+
+
+class _File(Spec):
+    file: str
+    join: Join = "auto"
 
 
 def load_problem(path: str | Path) -> Problem:
@@ -83,11 +88,14 @@ def _likely_cause(line: str) -> str | None:
 
 
 def _mesh(entry: Any, problem_path: Path) -> Mesh:
+    join: Join = "auto"
     if isinstance(entry, dict):
         try:
-            shape = _Box(**entry)
-            points = shape.points if len(shape.points) > 1 else shape.points[0]
-            return box(size=shape.size, points=points)
+            if not entry.keys() & _File.model_fields:
+                shape = _Box(**entry)
+                points = shape.points if len(shape.points) > 1 else shape.points[0]
+                return box(size=shape.size, points=points)
+            entry, join = dict(_File(**entry)).values()
         except (InputError, IndexError) as error:
             raise InputError(f"mesh: {error}") from None
     if not isinstance(entry, str) or "\0" in entry:
@@ -98,4 +106,4 @@ def _mesh(entry: Any, problem_path: Path) -> Mesh:
     places = [problem_path.parent / Path(name).expanduser() for name in spellings]
     if not Path(entry).suffix:
         places.append(own_or_shipped(entry, "meshes", ".msh"))
-    return read_mesh(next((place for place in places if place.is_file()), places[0]))
+    return read_mesh(next((place for place in places if place.is_file()), places[0]), join=join)

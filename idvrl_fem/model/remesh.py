@@ -11,6 +11,7 @@ import numpy as np
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.generate import box
+from idvrl_fem.mesh.graphs import distances_along
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.read import read_mesh
@@ -42,7 +43,9 @@ def remesh(problem: Problem, mesh: Mesh | str | Path | None, resolution: int | N
 def _fit(problem: Problem, mesh: Mesh) -> Problem:
     """Shrinking the mesh to the problem's size is the same as scaling every constant up to it."""
     old = problem.mesh
-    if (mesh.coordinates == 1) != (old.coordinates == 1) or mesh.coordinates < old.coordinates:
+    if mesh.is_curve and old.coordinates == 1:
+        mesh = _unrolled(mesh)
+    if (mesh.dimension == 1) != (old.dimension == 1) or mesh.coordinates < old.coordinates:
         raise InputError(f"the problem is {old.dimension}D, and the mesh is {mesh.dimension}D")
     spanning = np.sort(mesh.extent)[-old.dimension :]
     unit = float(
@@ -92,6 +95,17 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
         targets=placed(targets, "target"),
         sensors=problem.sensors.replace(points=[moved(at) for at in problem.sensors.points]),
     )
+
+
+def _unrolled(curve: Mesh) -> Mesh:
+    distances = distances_along(curve.points, curve.cells)
+    if distances is None:
+        raise InputError(
+            "the problem needs a line with two ends, and this curve is closed, branches or has "
+            "several parts. Pose it in a problem file: `idvrl init MESH` writes one"
+        )
+    repairs = (*curve.repairs, "straightened the curve: x is now the distance along it")
+    return dataclasses.replace(curve, points=distances[:, None], repairs=repairs)
 
 
 def _lifted(at: Floats, mesh: Mesh) -> Floats:

@@ -34,7 +34,7 @@ def mesh_arrays(problem: Problem) -> tuple[Arrays, dict[str, Any]]:
         arrays |= {f"assembled.{key}": part for key, part in vars(problem.assembled).items()}
     names = {"boundaries": list(mesh.boundaries), "regions": list(mesh.regions)}
     return arrays, names | {
-        key: getattr(mesh, key) for key in ("repairs", "grid", "origin", "unit")
+        key: getattr(mesh, key) for key in ("repairs", "grid", "origin", "unit", "aliases")
     }
 
 
@@ -48,6 +48,7 @@ def restore(description: dict[str, Any], arrays: Arrays, facts: dict[str, Any]) 
         facts["grid"] and tuple(facts["grid"]),
         tuple(facts["origin"]),
         facts["unit"],
+        facts.get("aliases", {}),
     )
     assembled = None
     if "assembled.rows" in arrays:

@@ -35,7 +35,7 @@ class Sample:
 @np.errstate(all="ignore")
 def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sample:
     system, steps = simulator.system, simulator.steps
-    is_line = system.problem.mesh.dimension == 1
+    is_line = system.problem.mesh.coordinates == 1
     trials = _TRIALS if is_line else 2
     most = min(400 if is_line else 50, max(4, _FILM_VALUES // len(system.unknowns.fixed)))
     kept = np.unique(np.linspace(0, steps, min(steps, most) + 1).round().astype(int))

@@ -40,6 +40,11 @@ class Scene:
     def dimension(self) -> int:
         return int(self.cells.shape[1]) - 1
 
+    @property
+    def is_line(self) -> bool:
+        """Whether values are drawn as a graph over x. On a curve, they are drawn as colours."""
+        return self.points.shape[1] == 1
+
     @cached_property
     def _ranges(self) -> list[float]:
         """Of each panel's values. 0 for one that blew up, since no scale can hold that."""

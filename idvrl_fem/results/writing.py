@@ -73,7 +73,7 @@ def _draw_sample(run: Path, scene: Scene, system: System, sample: Sample) -> Non
         charts.control_signals(
             run / folder.CONTROL_CHART, problem.time_step, sample.controls, names
         )
-        if scene.dimension > 1:
+        if not scene.is_line:
             if render.draw(scene, run / folder.PICTURE, run / folder.ANIMATION) != "PyVista":
                 _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)
             return

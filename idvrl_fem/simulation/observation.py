@@ -50,8 +50,9 @@ def make_observation(problem: Problem, space: Space) -> Observation:
             raise InputError(f"the sensor at {sensors.points[inside.argmin()]} is outside the mesh")
     else:
         points = lattice(mesh.lower, mesh.extent, counts)
-        # A lattice in space would miss surfaces and thin walls, so its points snap onto them.
-        reach = float((mesh.extent / counts).max()) / 2 if mesh.coordinates == 3 else None
+        # A lattice would miss curves, surfaces and thin walls, so its points snap onto them.
+        snaps = mesh.coordinates == 3 or mesh.is_curve
+        reach = float((mesh.extent / counts).max()) / 2 if snaps else None
         probe, inside = space.probe(points, reach)
         if not inside.any():
             raise InputError("the lattice of sensors misses the mesh. Give sensors.points")

@@ -96,7 +96,7 @@ def _periodic_twins(problem: Problem, space: Space) -> Ints:
         low, high = (np.flatnonzero(np.abs(fractions[:, axis] - end) < 1e-7) for end in (0, 1))
         shifted = fractions[high] - np.eye(problem.mesh.coordinates)[axis]
         distances, matches = Neighbours(fractions[low]).nearest(shifted)
-        if len(low) != len(high) or distances.max() > 1e-6:
+        if not len(low) == len(high) == len(np.unique(matches)) or distances.max() > 1e-6:
             raise InputError(
                 f"the nodes on {name}min and {name}max do not match, so the sides cannot be "
                 "joined. Make the mesh periodic in the mesher"

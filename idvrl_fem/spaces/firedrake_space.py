@@ -37,6 +37,8 @@ def matching_nodes(function_space: Any, nodes: Floats | None) -> Ints:
     if nodes is not None and theirs is not None and theirs.shape == nodes.shape:
         distances, ours = Neighbours(nodes).nearest(theirs)
         if distances.max() <= 1e-6 * np.ptp(nodes, axis=0).max():
+            if len(np.unique(ours)) < len(ours):
+                raise InputError("the mesh has a slit, whose two sides cannot be told apart here")
             return ours
     raise InputError("the function space must be scalar, with the mesh and degree of the run")
 
@@ -70,7 +72,7 @@ class FiredrakeSpace(Space):
         self._native = function_space.mesh()
         self._dx = fd.dx(domain=self._native, degree=2 * degree)
         # Firedrake renumbers the nodes: `ours[k]` is our number of its node k.
-        self.ours = self.nodes_at(positions(function_space))
+        self.ours = self.numbers_for(positions(function_space), function_space.cell_node_list)
         self._theirs = np.argsort(self.ours)
 
     def coefficients(self, function: Any) -> Floats:

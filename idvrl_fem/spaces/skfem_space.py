@@ -11,6 +11,7 @@ from skfem.helpers import dot
 
 from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.spaces import reference
 from idvrl_fem.spaces.space import Form, Quadrature, Space, rows_at_nodes
 
 _FAMILIES = {
@@ -22,29 +23,31 @@ logging.getLogger("skfem").setLevel(logging.ERROR)  # It warns whenever it copie
 
 
 class SkfemSpace(Space):
-    """scikit-fem has no surfaces, so each triangle of one is laid flat, and then glued back."""
+    """scikit-fem has no surfaces or curves, so their cells are laid flat, and then glued back."""
 
     engine = "skfem"
 
     def __init__(self, mesh: Mesh, degree: int = 1) -> None:
         super().__init__(mesh, degree)
-        points, cells = mesh.points - mesh.lower, mesh.cells
+        points, cells, vertices = mesh.points - mesh.lower, mesh.cells, np.arange(len(mesh.points))
         # Each cell's own axes in space, shaped (cells, coordinates, dimension), and its origin.
         self._frames, self._origins = np.eye(mesh.dimension)[None], mesh.lower[None]
         if mesh.dimension < mesh.coordinates:
             self._origins = mesh.points[cells[:, 0]]
             spokes = mesh.points[cells] - self._origins[:, None]
             self._frames = np.linalg.qr(spokes[:, 1:].transpose(0, 2, 1))[0]
-            points = (spokes @ self._frames).reshape(-1, 2)
-            cells = np.arange(cells.size).reshape(cells.shape)
+            points = (spokes @ self._frames).reshape(-1, mesh.dimension)
+            cells, vertices = np.arange(cells.size).reshape(cells.shape), cells.ravel()
         mesh_type, element = _FAMILIES[mesh.dimension][0], _FAMILIES[mesh.dimension][degree]
         native = mesh_type(np.ascontiguousarray(points.T), np.ascontiguousarray(cells.T))
         self._basis = skfem.Basis(native, element(), intorder=2 * degree)
 
-        dofs = self._basis.element_dofs.T
+        places = element.doflocs
+        barycentric = np.column_stack([1 - places.sum(axis=1), places])
+        order = reference.basis(barycentric, degree).argmax(axis=1)
+        self._element_nodes = self.nodes_of(vertices[native.t.T])[:, order]
         ours = np.empty(self._basis.N, dtype=int)
-        ours[dofs.ravel()] = self.nodes_at(self._in_space(self._basis.doflocs[:, dofs]))
-        self._element_nodes = ours[dofs]
+        ours[self._basis.element_dofs.T] = self._element_nodes
         self._glue = rows_at_nodes(np.ones((len(ours), 1)), ours[:, None], self.size)
 
     def _in_space(self, flat: Floats) -> Floats:

@@ -57,6 +57,13 @@ def rows_at_nodes(entries: Floats, nodes: Ints, size: int) -> Sparse:
     return matrix
 
 
+def _towards_their_cells(nodes: Floats, cell_nodes: Ints) -> Floats:
+    """Moved a little, so that the nodes on the two sides of a slit come apart."""
+    members = rows_at_nodes(np.ones(cell_nodes.shape), cell_nodes, len(nodes))
+    centres = members @ nodes / cell_nodes.shape[1]
+    return np.asarray(0.9 * nodes + 0.1 * (members.T @ centres) / members.sum(axis=0)[:, None])
+
+
 class Space(ABC):
     engine: ClassVar[str]
 
@@ -105,9 +112,10 @@ class Space(ABC):
         middles = len(self.mesh.points) + simplices.find_rows(edges, self.edges)
         return np.hstack([corners, middles.reshape(len(corners), -1)])
 
-    def nodes_at(self, points: Floats) -> Ints:
-        """Our numbers for an engine's nodes."""
-        return Neighbours(self.nodes).nearest(points)[1]
+    def numbers_for(self, nodes: Floats, cell_nodes: Ints) -> Ints:
+        """Our numbers for an engine's nodes, given where they lie and which each cell has."""
+        ours = Neighbours(_towards_their_cells(self.nodes, self.cell_nodes))
+        return ours.nearest(_towards_their_cells(nodes, cell_nodes))[1]
 
     def probe(self, points: Floats, reach: float | None = None) -> tuple[Sparse, Bools]:
         """The operator to values at points, with zero rows outside, and which are inside."""

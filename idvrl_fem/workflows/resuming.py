@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder, problem_store
@@ -43,6 +46,14 @@ def source_of(problem: Problem) -> dict[str, Any]:
     }
 
 
+def _is_alike(mesh: Mesh, stored: Mesh) -> bool:
+    """Releases may order or split a file's cells differently. The run goes on with its own."""
+    return (mesh.points.shape, mesh.cells.shape) == (
+        stored.points.shape,
+        stored.cells.shape,
+    ) and bool(np.abs(mesh.points - stored.points).max() <= 1e-7 * np.abs(stored.points).max())
+
+
 def resumed_problem(
     destination: Destination,
     record: dict[str, Any],
@@ -53,13 +64,10 @@ def resumed_problem(
     if record.get("problem") is None:
         raise _refuse(destination, "simulator")
     arrays, facts = unpack(destination.earlier(folder.MESH), destination.path / folder.MESH)
-    stored, fingerprint = (
-        problem_store.restore(record["problem"], arrays, facts),
-        problem_store.mesh_fingerprint,
-    )
-    is_stored_mesh = fingerprint(remeshed.mesh) == fingerprint(stored.mesh)
-    if not is_stored_mesh and (
-        remeshed is not posed or fingerprint(posed.mesh) != record["source"]["mesh"]
+    stored = problem_store.restore(record["problem"], arrays, facts)
+    if not _is_alike(remeshed.mesh, stored.mesh) and (
+        remeshed is not posed
+        or problem_store.mesh_fingerprint(posed.mesh) != record["source"]["mesh"]
     ):
         raise _refuse(destination, "mesh")
     now = problem_store.describe(posed)

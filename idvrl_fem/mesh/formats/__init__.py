@@ -1,1 +1,1 @@
-"""One reader for each family of mesh files. All of them return a `RawMesh`."""
+"""One reader for each family of mesh files. Its `read` takes a `Source`, and gives a `RawMesh`."""

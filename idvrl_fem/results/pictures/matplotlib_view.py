@@ -83,16 +83,24 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
         {"cmap": colours, "clim": limits} if scene.label else {"cmap": "Greys", "clim": (-1, 12)}
     )
     edges = "none" if scene.label else "#a8b0bc"
-    if in_space:
+    faces: Any
+    if scene.dimension == 1:
+        lines = Line3DCollection if in_space else LineCollection
+        faces = lines(list(scene.points[triangles]), linewidths=6, capstyle="round", **looks)
+    elif in_space:
         # Smoothed edges would leave pale seams between the triangles.
         faces = Poly3DCollection(
             scene.points[triangles], edgecolors=edges, linewidths=0.3, antialiased=False, **looks
         )
+    if in_space:
         axes.add_collection3d(faces)
         axes.set(xlabel="x", ylabel="y", zlabel="z")
         axes.view_init(azim=45)
         axes.locator_params(nbins=4)
         axes.computed_zorder = False
+    elif scene.dimension == 1:
+        axes.add_collection(faces)
+        axes.autoscale_view()
     else:
         flat = np.zeros(len(triangles))
         faces = axes.tripcolor(
@@ -117,7 +125,7 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
 def write(scene: Scene, picture: Path | None, animation: Path | None) -> None:
     count, stacked = len(scene.panels), style.is_wide(scene)
     figure = Figure(
-        figsize=(10, 3.2 * count if stacked else 3.6 if scene.dimension == 1 else 5),
+        figsize=(10, 3.2 * count if stacked else 3.6 if scene.is_line else 5),
         layout="constrained",
     )
     canvas = FigureCanvasAgg(figure)
@@ -125,7 +133,7 @@ def write(scene: Scene, picture: Path | None, animation: Path | None) -> None:
     panels = figure.subplots(
         *((count, 1) if stacked else (1, count)), squeeze=False, subplot_kw=options
     ).ravel()
-    draw = _line if scene.dimension == 1 else _sheet
+    draw = _line if scene.is_line else _sheet
     updates = [draw(axes, scene, panel) for panel, axes in enumerate(panels)]
     add_legend(figure, scene)
 

@@ -16,7 +16,7 @@ from idvrl_fem.arrays import Floats
 from idvrl_fem.results.pictures import style
 from idvrl_fem.results.scene import Scene
 
-_CELL_TYPES = {2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
+_CELL_TYPES = {1: pyvista.CellType.LINE, 2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
 
 
 def _plain(text: str) -> str:
@@ -45,12 +45,12 @@ class View:
         for panel in range(count):
             self.plotter.subplot(*((panel, 0) if stacked else (0, panel)))
             self._updates.append(
-                self._add_chart(panel) if scene.dimension == 1 else self._add_field(panel)
+                self._add_chart(panel) if scene.is_line else self._add_field(panel)
             )
             self._titles.append(
                 self.plotter.add_text("", position=(0.03, 0.93), viewport=True, font_size=11)
             )
-        if count > 1 and scene.dimension > 1:
+        if count > 1 and not scene.is_line:
             self.plotter.link_views()
         self.show_frame(len(scene.times) - 1)
 
@@ -88,7 +88,10 @@ class View:
             {_CELL_TYPES[scene.dimension]: scene.cells}, self._placed(scene.points)
         )
         grid["value"] = scene.values[0, -1].copy()
-        drawn, cut, in_space = grid, None, scene.points.shape[1] == 3
+        if is_curve := scene.dimension == 1:
+            plotter.add_mesh(grid, color="#a8b0bc", line_width=11, lighting=False)
+        drawn, cut, in_space = grid, None, scene.points.shape[1] == 3 and not is_curve
+        width = 8 if is_curve else None
         if not scene.label:
             plotter.add_mesh(
                 grid,
@@ -98,6 +101,7 @@ class View:
                 lighting=in_space,
                 ambient=0.4,
                 diffuse=0.6,
+                line_width=width,
             )
         else:
             if cut := self._cut_through(grid):
@@ -120,6 +124,7 @@ class View:
                 lighting=in_space,
                 ambient=0.4,
                 diffuse=0.7,
+                line_width=width,
                 show_scalar_bar=panel == 0 or scene.has_own_scale(panel),
                 scalar_bar_args=bar,
             )

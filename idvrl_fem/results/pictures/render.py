@@ -1,8 +1,6 @@
 """Draw a scene with whatever works on this machine."""
 
-import logging
 import os
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -13,12 +11,12 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
+from idvrl_fem.children import run_module
 from idvrl_fem.errors import InputError
 from idvrl_fem.results.pictures import matplotlib_view
 from idvrl_fem.results.scene import Scene
 
 OPENGL_ADVICE = "on Debian and Ubuntu: apt-get install libosmesa6 libegl1 libgl1"
-_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -31,26 +29,13 @@ def names_as_text() -> Iterator[None]:
 
 
 def _run_pyvista(*paths: Path, timeout: float | None) -> bool:
-    # -P keeps files in the working folder from being imported.
-    command = [sys.executable, "-P", "-m", "idvrl_fem.results.pictures.pyvista_view"]
-    package_parent = str(Path(__file__).parents[3])
-    search = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), package_parent]))
-    try:
-        done = subprocess.run(
-            [*command, *(str(path.absolute()) for path in paths)],
-            capture_output=True,
-            timeout=timeout,
-            env=os.environ | {"PYTHONPATH": search},
-        )
-    except subprocess.TimeoutExpired:
-        return False
-    _log.debug("PyVista's process said: %s", done.stderr.decode(errors="replace"))
-    return done.returncode == 0
+    arguments = [str(path.absolute()) for path in paths]
+    return run_module("idvrl_fem.results.pictures.pyvista_view", arguments, timeout) is None
 
 
 def draw(scene: Scene, picture: Path, animation: Path | None = None) -> str:
     """Returns the name of the library that drew."""
-    if scene.dimension > 1:
+    if not scene.is_line:
         with tempfile.TemporaryDirectory() as scratch:
             scene.save(source := Path(scratch, "scene"))
             if _run_pyvista(source, picture, *filter(None, [animation]), timeout=600):
