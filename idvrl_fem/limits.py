@@ -1,8 +1,11 @@
 """Size limits, checked before the memory is allocated."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from idvrl_fem.errors import InputError
+from idvrl_fem.launchers import ranks_on_this_machine
 
 MAX_VERTICES = 2_000_000
 MAX_CELLS = 12_000_000
@@ -37,21 +40,32 @@ def learner_bytes(steps: int, rollouts: int, ranks: int, readings: int, actuator
     return 4.0 * steps * (tape + 40 * rollouts * features + 12 * actuators * features)
 
 
-def check_memory(need: float, what: str, mend: str) -> None:
-    """Refuse work that needs more than four fifths of this machine's memory."""
-    limit = 0.8 * _machine_memory()
-    if need > limit:
+def check_memory(need: float, what: str, mend: str, on_each_rank: bool = True) -> None:
+    """Refuse work that needs more than four fifths of the memory that this job may use."""
+    limit, copies = 0.8 * _memory(), ranks_on_this_machine() if on_each_rank else 1
+    if copies * need > limit:
+        each = f" on each of {copies} ranks" if copies > 1 else ""
         raise InputError(
-            f"{what} would need about {gigabytes(need)} of memory, and the limit on this "
+            f"{what} would need about {gigabytes(need)} of memory{each}, and the limit on this "
             f"machine is {gigabytes(limit)}: {mend}"
         )
 
 
-def _machine_memory() -> int:
+def _memory() -> int:
     import psutil
 
-    total = int(psutil.virtual_memory().total)
-    try:  # Containers and batch jobs get less than the machine has.
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    return min([int(psutil.virtual_memory().total), *_group_limits(Path("/"))])
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """Containers and batch jobs get less than the machine has. Every enclosing cgroup counts."""
+    groups = {"": "/", "memory": "/"}  # Version 2 names no controller.
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # It is absent, or says "max".
+                yield int((root / "sys/fs/cgroup" / controller / group / name).read_text())

@@ -10,6 +10,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_KANA = re.compile("[\u3000-\u30ff℃]")
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -31,7 +32,22 @@ def encoding_of(data: bytes) -> str:
         return encoding
     text = data.decode(errors="replace")
     beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    if "\ufffd" in text and _is_japanese(data):
+        return "cp932"
     return "utf-8" if 2 * text.count("\ufffd") < max(beyond_ascii, 1) else "cp1252"
+
+
+def _is_japanese(data: bytes) -> bool:
+    """An accent and the next letter can pass for a kanji, but mostly for a rare one, and alone."""
+    try:
+        runs = re.findall(r"[^\x00-\x7f]+", data.decode("cp932"))
+    except UnicodeDecodeError:
+        return False
+    letters = "".join(runs)[:10_000]
+    common = sum(0x81 <= letter.encode("cp932", "replace")[0] <= 0x98 for letter in letters)
+    return 4 * common >= 3 * len(letters) and (
+        max(map(len, runs)) > 1 or _KANA.search(letters) is not None
+    )
 
 
 def decode(data: bytes) -> str:

@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Install Firedrake from PyPI into the active virtual environment, on Debian or Ubuntu.
 #
-# The first run compiles PETSc, petsc4py and Firedrake, which can take half an hour on two
+# The first run compiles PETSc, petsc4py, h5py and Firedrake, which can take half an hour on two
 # cores. The wheels are kept in IDVRL_WHEEL_CACHE (default ~/.cache/idvrl-fem/wheels), so a
 # later run skips those builds.
 set -euo pipefail
 
 PETSC_VERSION=3.26.0
 FIREDRAKE_VERSION=2026.10.0
+H5PY_VERSION=3.16.0
 SYSTEM_PACKAGES=(
     build-essential gfortran libopenmpi-dev openmpi-bin libhdf5-openmpi-dev libopenblas-dev
     pkg-config ninja-build python3-dev libosmesa6 libegl1 libgl1
@@ -37,7 +38,7 @@ cached_wheel() {
         # Built aside and then moved, so that an interrupted build leaves no half-written wheel.
         local staging
         staging=$(mktemp -d "$cache/building.XXXXXX")
-        python -m pip wheel --no-build-isolation --no-deps --no-cache-dir \
+        python -m pip wheel --no-build-isolation --no-deps --no-cache-dir --no-binary "$1" \
             --wheel-dir "$staging" "$1==$2" >&2 || fail "could not build $1; see the log above"
         mv "$staging"/*.whl "$cache/"
         rmdir "$staging"
@@ -89,7 +90,14 @@ wheel=$(CFLAGS="-O1 -g0" cached_wheel petsc4py $PETSC_VERSION)
 python -m pip install "$wheel"
 relocate_petsc4py
 
-python -m pip install mpi4py firedrake-rtree libsupermesh petsctools pkgconfig pybind11 rtree h5py
+python -m pip install mpi4py firedrake-rtree libsupermesh petsctools pkgconfig pybind11 rtree
+
+# CheckpointFile hands PETSc's HDF5 handles to h5py, so both must use the same library. h5py's
+# own wheel brings another.
+wheel=$(CC=mpicc CFLAGS="-O1 -g0" HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \
+    cached_wheel h5py $H5PY_VERSION)
+python -m pip install --force-reinstall --no-deps "$wheel"
+
 wheel=$(CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" cached_wheel firedrake $FIREDRAKE_VERSION)
 python -m pip install "$wheel"
 relocate_firedrake

@@ -1,17 +1,19 @@
 import socket
+from pathlib import Path
 
 import psutil
+import pytest
 import torch
 from safetensors.torch import load_file
 
 import idvrl_fem as iv
-from tests.helpers import python
+from tests.helpers import ROOT, python
 from tests.test_runs import wait_for
 
 JOB = ["-m", "problems.heat1d", "--backend=fd", "--rollouts=22", "--no-plots"]
 
 
-def torchrun(*arguments, wait=True):
+def torchrun(*arguments, job=JOB, wait=True, **environment):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
@@ -20,10 +22,11 @@ def torchrun(*arguments, wait=True):
         "-m",
         "torch.distributed.run",
         *launch,
-        *JOB,
+        *job,
         *arguments,
         wait=wait,
         GLOO_SOCKET_IFNAME=loopback,
+        **environment,
     )
 
 
@@ -54,3 +57,25 @@ def test_a_killed_rank_ends_the_job_and_it_resumes():
     assert "Resuming after iteration" in done.stdout, done.stderr
     assert (iv.Run("cut").history[: len(before)] == before).all()
     assert iv.Run("cut").summary["objective"] < 700
+
+
+OWN_NETWORK = """
+import os, torch, idvrl_fem as iv
+from safetensors.torch import save_file
+from tests.helpers import rod
+torch.manual_seed(int(os.environ["RANK"]))
+network = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 2))
+iv.train(rod(), "run", network=network, iterations=2, engine=os.environ["ENGINE"], plots=False)
+save_file(network.state_dict(), "rank" + os.environ["RANK"])
+"""
+SRUN = {"SLURM_JOBID": "7", "SLURM_JOB_ID": "7", "SLURM_NODELIST": "n1", "SLURM_STEP_ID": "0"}
+
+
+@pytest.mark.parametrize(
+    "engine", ["skfem", pytest.param("firedrake", marks=pytest.mark.firedrake)]
+)
+def test_ranks_under_srun_share_the_users_network(engine):
+    Path("job.py").write_text(OWN_NETWORK)
+    done = torchrun(job=["job.py"], ENGINE=engine, PYTHONPATH=str(ROOT), **SRUN)
+    assert done.returncode == 0, done.stderr
+    torch.testing.assert_close(load_file("rank0"), load_file("rank1"), rtol=0, atol=0)

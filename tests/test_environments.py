@@ -1,4 +1,6 @@
+import copy
 import importlib
+import pickle
 
 import numpy as np
 import pytest
@@ -54,3 +56,60 @@ def test_stable_baselines_learns():
     )
     before = evaluate_policy(model, env, 30)[0]
     assert evaluate_policy(model.learn(5000), env, 30)[0] > 0.6 * before
+
+
+def changing_rod():
+    targets = [iv.Target(value="sin(9 * t)", weight=100.0)]
+    return rod(
+        duration=0.12, targets=targets, sensors={"lattice": 5, "noise": 0.1}, start={"noise": 1}
+    )
+
+
+def play(env, steps):
+    outcomes = [env.step(np.full(env.action_space.shape, 0.2))[:3] for _ in range(steps)]
+    return [np.array(part) for part in zip(*outcomes, strict=True)]
+
+
+@pytest.mark.parametrize(
+    "again", [copy.deepcopy, copy.copy, lambda env: pickle.loads(pickle.dumps(env))]
+)
+@pytest.mark.parametrize("count", [None, 3])
+def test_a_copy_goes_on_as_the_original_does(again, count):
+    env = iv.make_vector_env(changing_rod(), count) if count else iv.make_env(changing_rod())
+    assert again(env).action_space == env.action_space
+    env.reset(seed=0)
+    play(env, 2)
+    twin = again(env)
+    np.testing.assert_equal(play(twin, 8), play(env, 8))
+
+
+def test_reset_mask_restarts_only_those_episodes():
+    envs = iv.make_vector_env(changing_rod(), 3)
+    envs.reset(seed=0)
+    before, untouched = play(envs, 2)[0][-1], copy.deepcopy(envs)
+    observations = envs.reset(options={"reset_mask": np.array([False, True, False])})[0]
+    assert (observations[::2] == before[::2]).all()
+    assert observations[1, -1] == 0
+    found, expected = play(envs, 7), play(untouched, 4)
+    for part, wanted in zip(found, expected, strict=True):
+        np.testing.assert_equal(part[:4, ::2], wanted[:, ::2])
+    assert np.argwhere(found[2]).tolist() == [[3, 0], [3, 2], [5, 1]]
+    with pytest.raises(iv.InputError, match="3 booleans"):
+        envs.reset(options={"reset_mask": [0, 1]})
+
+
+def test_an_episode_that_began_later_has_its_own_clock():
+    envs = iv.make_vector_env(changing_rod().replace(noise={"rho": np.inf}, start={}), 2)
+    envs.reset(seed=0)
+    first = play(envs, 3)[1]
+    envs.reset(options={"reset_mask": np.array([False, True])})
+    assert play(envs, 3)[1][:, 1] == pytest.approx(first[:, 0])
+
+
+def test_a_nan_action_is_refused_and_changes_nothing():
+    env = iv.make_env(changing_rod())
+    env.reset(seed=0)
+    twin = copy.deepcopy(env)
+    with pytest.raises(iv.InputError, match="NaN"):
+        env.step(np.array([0.0, np.nan]))
+    np.testing.assert_equal(play(env, 2), play(twin, 2))

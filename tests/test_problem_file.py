@@ -141,3 +141,43 @@ def test_init_writes_a_file_that_trains(mesh, engine):
 def test_the_shipped_examples_halve_their_objective(name):
     summary = iv.train(iv.load_problem(name), iterations=60, **QUICK).summary
     assert summary["objective"] < 0.5 * summary["uncontrolled_objective"]
+
+
+@pytest.mark.parametrize("name", ["熱伝導の表", "ソース", "表面温度", "20 ℃"])
+def test_a_file_in_cp932(name):
+    """The second bytes of 表 and ソ are backslashes."""
+    text = TEXT.partition("\n")[2].replace("plaque chauffée", name)
+    text = text.replace("maillage é.msh", "two_materials")
+    assert iv.load_problem(write(text, encoding="cp932")).name == name
+
+
+@pytest.mark.parametrize("name", ["chauffées", "Größe", "l’été", "it’s", "µm at 20 °C", "Ångström"])
+def test_accents_do_not_pass_for_japanese(name):
+    text = TEXT.partition("\n")[2].replace("plaque chauffée", name)
+    text = text.replace("maillage é.msh", "two_materials")
+    assert iv.load_problem(write(text, encoding="cp1252")).name == name
+
+
+def test_another_code_page_is_blamed_for_what_it_breaks():
+    with pytest.raises(iv.InputError, match="Save it as UTF-8"):
+        iv.load_problem(write('name = "成功"', encoding="big5"))
+
+
+@pytest.mark.parametrize(("given", "meant"), [("Heat", "heat"), (" ALLEN-CAHN", "allen_cahn")])
+def test_types_may_be_spelled_as_their_classes_are(given, meant):
+    text = TEXT.replace('"heat"', f'"{given}"').replace('"dirichlet"', '"Dirichlet"')
+    problem = iv.load_problem(write(text.replace("diffusivity =", "#")))
+    assert problem.equation.type_name == meant
+
+
+def test_a_formula_where_a_number_belongs():
+    assert iv.load_problem(write(TEXT + 'weight = "max(1,2) * 5"')).targets[0].weight == 10
+    for wrong, cause in (
+        ('"where(t>0.18,500,0)"', "weight: only a number is allowed here, not a formula in t"),
+        ('"0,5"', "decimal comma"),
+        ('"high"', "a number is needed"),
+        ('"where(t>0.18,500,0)', "not valid TOML"),
+        ("where(t>0.18,500,0)", "goes in quotes"),
+    ):
+        with pytest.raises(iv.InputError, match=cause):
+            iv.load_problem(write(f"{TEXT}weight = {wrong}"))

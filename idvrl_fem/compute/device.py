@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,25 @@ def _signed(word: int) -> int:
 
 def _shift_right(words: torch.Tensor, places: int) -> torch.Tensor:
     return (words >> places) & ((1 << 64 - places) - 1)  # torch only has the signed shift.
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """The user may allow TF32 or bfloat16 for their network. Three digits would ruin a solve."""
+    backends = (torch.backends.cuda, torch.backends.mkldnn)
+    switches: list[Any] = [getattr(backend, "matmul", None) for backend in backends]
+    # torch has one older switch for all, and from 2.9 on, one for each backend.
+    each = [(it, it.fp32_precision) for it in switches if hasattr(it, "fp32_precision")]
+    overall = "highest"
+    with suppress(RuntimeError):  # It refuses to tell once the newer switches differ.
+        overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for switch, precision in each:
+            switch.fp32_precision = precision
 
 
 class Device:
@@ -73,7 +94,8 @@ class Device:
             inverse = self.constant(factors.solve(np.eye(factors.size)))
 
             def multiply(right: Batch, out: Batch) -> None:
-                torch.matmul(inverse, right, out=out)
+                with _full_precision():
+                    torch.matmul(inverse, right, out=out)
 
             return multiply
 

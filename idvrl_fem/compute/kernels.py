@@ -4,13 +4,22 @@ Each kernel works on the columns from `begin` to `end`, which are multiples of `
 come as the three arrays of the CSR form, with unsigned indices, which need no check for sign.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-from numba import njit
+from numba import config, njit
 
+from idvrl_fem.caches import spare_cache
 from idvrl_fem.compute.lanes import LANES, add_product, filled, load, load_doubled, store
 
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+def compiled(function: Callable[..., Any]) -> Any:
+    cached = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+    try:
+        return cached(function)
+    except RuntimeError:  # numba can write neither beside the package nor in the user's home.
+        config.CACHE_DIR = str(spare_cache() / "numba")
+        return cached(function)
 
 
 @njit(inline="always")

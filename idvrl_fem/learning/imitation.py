@@ -27,13 +27,16 @@ def imitate(rig: Rig, mixing: Floats, spread: Floats, steps: int) -> None:
     by_step = len(path.schedule) == steps > 1
     axes, unmixing = (1,) if by_step else (0, 1), torch.linalg.pinv(policy.mixing, rtol=1e-6)
 
-    def left(rollouts: Floats | list[int]) -> Tensor:
+    def left(rollouts: list[int]) -> Tensor:
         return wanted[:, rollouts] - policy.outputs(inputs[:, rollouts], times)[0] @ policy.mixing
 
     parameters = [part for part in policy.network.parameters() if part.requires_grad]
     adam, rng = torch.optim.Adam(parameters), np.random.default_rng(0)
     for rate in np.linspace(_RATE, 0, _STEPS, endpoint=False):
-        misses = left(rng.permutation(count)[: max(_LEAST_ROLLOUTS, _SAMPLES // steps)]) @ unmixing
+        misses = (
+            left(rng.permutation(count)[: max(_LEAST_ROLLOUTS, _SAMPLES // steps)].tolist())
+            @ unmixing
+        )
         adam.zero_grad()
         (misses - misses.mean(dim=axes, keepdim=True)).square().mean().backward()
         adam.param_groups[0]["lr"] = float(rate)

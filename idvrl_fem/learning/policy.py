@@ -1,5 +1,7 @@
 """A linear path and a network, with the scalings that let the network work in numbers of size 1."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,19 @@ class Response(NamedTuple):
     wanted: Tensor
     controls: Tensor
     memory: Tensor | None
+
+
+@contextmanager
+def _differentiable(layers: list[nn.RNNBase]) -> Iterator[None]:
+    """cuDNN has a backward pass only for layers in training mode. They must still drop nothing."""
+    before = [(layer.training, layer.dropout) for layer in layers]
+    for layer in layers:
+        layer.training, layer.dropout = True, 0.0
+    try:
+        yield
+    finally:
+        for layer, (training, dropout) in zip(layers, before, strict=True):
+            layer.training, layer.dropout = training, dropout
 
 
 class Policy(nn.Module):
@@ -55,6 +70,7 @@ class Policy(nn.Module):
         self.time_input, self.bounded = time_input, bounded
         self.reads_memory = isinstance(network, Rnn)
         self._network_remembers = bool(getattr(network, "recurrent", False))
+        self._recurrent_layers = [it for it in network.modules() if isinstance(it, nn.RNNBase)]
         self.recurrent = self.reads_memory or self._network_remembers
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("scale", torch.ones(shape))
@@ -88,10 +104,11 @@ class Policy(nn.Module):
         clock = (
             [self.clock(times)[:, None].expand(*inputs.shape[:2], -1)] if self.time_input else []
         )
-        if self._network_remembers:
-            outputs, memory = self.network(inputs, memory, *clock)
-            return outputs, memory
-        outputs = self.network(*(part.flatten(0, 1) for part in (inputs, *clock)))
+        with _differentiable(self._recurrent_layers if torch.is_grad_enabled() else []):
+            if self._network_remembers:
+                outputs, memory = self.network(inputs, memory, *clock)
+                return outputs, memory
+            outputs = self.network(*(part.flatten(0, 1) for part in (inputs, *clock)))
         return outputs.unflatten(0, inputs.shape[:2]), None
 
     def load_saved(self, tensors: dict[str, Tensor]) -> None:

@@ -69,7 +69,8 @@ def probe(simulator: Simulator, policy: Policy, seed: int, share: float) -> tupl
             break
 
     usual = np.nanmedian(plain[0], axis=0)
-    sound = tame(sum(np.square(part[:steps] - usual).sum(axis=(0, 2)) for part in (plain, nudged)))
+    strays = [np.square(part[:steps] - usual).sum(axis=(0, 2)) for part in (plain, nudged)]
+    sound = tame(strays[0] + strays[1])
     if not sound.any():
         raise DivergenceError("the rollouts blow up under the least control. Shorten the time step")
     every = -(-steps * _PROBES // _MOST_SAMPLES)

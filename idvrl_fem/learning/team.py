@@ -1,6 +1,5 @@
 """Share rollouts among the processes that `torchrun` starts."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import distributed
 
+from idvrl_fem import launchers
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
 
@@ -62,15 +62,30 @@ class Team:
             distributed.broadcast(torch.from_numpy(buffer), src=0)
         return bytes(buffer)
 
+    @torch.no_grad()
+    def make_equal(self, module: torch.nn.Module) -> None:
+        """Give every rank the leader's weights. Each has drawn its own first ones."""
+        if self.size == 1:
+            return
+        tensors = [*module.parameters(), *module.buffers()]
+        shapes = repr([(tensor.dtype, tensor.shape) for tensor in tensors]).encode()
+        if self.total(torch.tensor(int(self.from_leader(shapes) != shapes))):
+            raise InputError("the ranks' networks differ in their layers. Build the same on each")
+        for tensor in tensors:
+            shared = tensor.cpu().contiguous()
+            distributed.broadcast(shared, src=0)
+            tensor.copy_(shared)
+
 
 @contextmanager
 def joined_team() -> Iterator[Team]:
     """The team that the environment describes, or a team of one."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    if launchers.ranks() == 1:
         yield Team()
         return
     is_ours = not distributed.is_initialized()
     if is_ours:
+        launchers.check_rendezvous()
         distributed.init_process_group("gloo")
     try:
         yield Team(distributed.get_rank(), distributed.get_world_size())

@@ -56,7 +56,9 @@ def make_trainer(
 ) -> Trainer:
     """A resumed run keeps the learner that began it, which its policy tells."""
     saved = None if checkpoint is None else group(checkpoint, "policy")
-    policy = make_policy(simulator, settings, network, saved).to(device)
+    policy = make_policy(simulator, settings, network, saved)
+    team.make_equal(policy.network)
+    policy.to(device)
     kind = PathTrainer if policy.linear is None else TwinTrainer
     return kind(simulator, policy, settings, team, checkpoint)
 

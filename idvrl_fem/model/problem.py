@@ -73,6 +73,13 @@ class Problem(Spec):
             if isinstance(condition, OnBoundary):
                 yield f"{condition.type_name} condition", condition
 
+    @property
+    def resolved_training(self) -> Training:
+        """The settings, with `time_input` decided."""
+        if self.training.time_input is not None:
+            return self.training
+        return self.training.replace(time_input=self.varies_in_time)
+
     @model_validator(mode="after")
     def _steps_fit(self) -> Self:
         steps = self.duration / self.time_step

@@ -63,21 +63,24 @@ def _read_toml(path: Path) -> dict[str, Any]:
     text = decode(content).replace("\u00a0", " ")
     if not text.strip():
         raise InputError("the file is empty. `idvrl init MESH` writes a first one")
-    if encoding_of(content) == "cp1252":
-        _log.warning("%s is not UTF-8, so it is read as cp1252. Check its accented names", path)
+    if is_guessed := (encoding := encoding_of(content)).startswith("cp"):
+        _log.warning("%s is not UTF-8, so it is read as %s. Check its names", path, encoding)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        raise InputError(
-            f"{_likely_cause(line) or 'not valid TOML'}. {error}: {line[:80]}"
-        ) from None
+        line = text.rstrip().split("\n")[: int(found[1]) if found else None][-1].strip()
+        cause = _likely_cause(line) or "not valid TOML"
+        if is_guessed and re.search(r"[^\x00-\x7f][\\]|[^\x00-\x7f]{2}", line):
+            cause = f"the file is not UTF-8, and {encoding} may not fit it. Save it as UTF-8"
+        raise InputError(f"{cause}. {error}: {line[:80]}") from None
 
 
 def _likely_cause(line: str) -> str | None:
+    if re.match(r"[^=#]*=\s*[\w .+*/^-]*\(", line):
+        return 'a formula goes in quotes, "like this"'
     try:
-        refuse_decimal_comma(line.partition("#")[0])
+        refuse_decimal_comma(re.sub(r"\"[^\"]*\"?|'[^']*'?|#.*", "", line))
     except InputError as error:
         return str(error)
     if re.search("[“”‘’„]", line):

@@ -1,6 +1,7 @@
 """The base of every part of a problem: validated, immutable, and plain data."""
 
 import math
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
@@ -17,14 +18,26 @@ from pydantic import (
 )
 
 from idvrl_fem.errors import InputError, unknown_name
-from idvrl_fem.model.formula import refuse_decimal_comma
+from idvrl_fem.model.formula import parse
+
+
+def _is_numeral(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("a number is needed, not true or false")
-    if isinstance(value, str):
-        refuse_decimal_comma(value)
+    if isinstance(value, str) and not _is_numeral(value):
+        if names := parse(value).variables:
+            if value.strip() in names:
+                raise ValueError(f"a number is needed, not {value[:60]!r}")
+            raise ValueError(f"only a number is allowed here, not a formula in {min(names)}")
+        return float(parse(value)({}))
     return value
 
 
@@ -117,6 +130,11 @@ class Spec(_Base):
             raise ValueError(f"{first} and {second} go together: give both")
 
 
+def _letters(name: str) -> str:
+    """`NavierStokes` and `Navier-Stokes` both mean `navier_stokes`."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+
+
 class Typed(Spec):
     """A family whose member is chosen in files by `type`, as in `class Heat(..., name="heat")`."""
 
@@ -137,7 +155,9 @@ class Typed(Spec):
             return data
         if not isinstance(data, dict) or "type" not in data:
             raise ValueError(f"a table with a `type` is needed. Choices: {', '.join(cls.kinds)}")
-        if (name := str(data["type"]).strip()) not in cls.kinds:
+        name = str(data["type"]).strip()
+        alike = (known for known in cls.kinds if _letters(known) == _letters(name))
+        if (name := name if name in cls.kinds else next(alike, name)) not in cls.kinds:
             raise ValueError(unknown_name("type", name, cls.kinds))
         return cls.kinds[name](**{key: value for key, value in data.items() if key != "type"})
 

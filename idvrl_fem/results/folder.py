@@ -1,6 +1,9 @@
 """The files of a run folder, and the rules that keep an existing run safe."""
 
+import logging
 import re
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +11,8 @@ from pathlib import Path
 import filelock
 
 from idvrl_fem.errors import InputError
+
+_log = logging.getLogger(__name__)
 
 RECORD = "run.json"
 SUMMARY = "summary.json"
@@ -54,13 +59,29 @@ def clear(folder: Path, results_only: bool = False) -> None:
         frame.unlink()
 
 
+def _has_locks(folder: Path) -> bool:
+    """Clusters' file systems may have none. A stand-in would outlive a job that was killed."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=".lock") as trial:
+            try:
+                fcntl.flock(trial.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                return False
+    return True
+
+
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Create the folder, and keep other processes out of it."""
     lock = filelock.FileLock(folder / ".lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        if _has_locks(folder):
+            lock.acquire()
+        else:
+            _log.info("%s has no file locks, so keep other jobs from writing there.", folder)
     except filelock.Timeout:
         raise InputError(f"{folder} is in use by another process. Choose another --out") from None
     except OSError as error:

@@ -101,6 +101,11 @@ class FieldSimulator:
         """The unknowns, with one column for each rollout."""
         return np.array(self.backend.to_numpy(self._state[:, : self._count]), dtype=float)
 
+    def restore(self, seed: int, step: int, states: Floats) -> None:
+        """Go on with unpaired rollouts, from what `states` gave after so many steps."""
+        self.reset(seed, range(states.shape[1]), paired=False)
+        self._state[:, : self._count], self._step = self.backend.constant(states), step
+
     def local_gram(self) -> Floats:
         """Each reading's share of Γ, for the pointwise inner product."""
         shares: Sparse = sum(

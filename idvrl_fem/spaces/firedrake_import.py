@@ -4,13 +4,31 @@ import logging
 import os
 import sys
 import warnings
+from pathlib import Path
 from unittest import mock
+
+from idvrl_fem.caches import can_write, spare_cache
+from idvrl_fem.launchers import mpi_on_its_own
+
+
+def _cache_folders() -> dict[str, str]:
+    """Firedrake compiles into its environment if that is writable, and else into the home."""
+    base = sys.prefix if os.access(sys.prefix, os.W_OK) else os.path.expanduser("~")  # noqa: PTH111
+    own = os.environ.get("FIREDRAKE_CACHE_DIR") or Path(base, ".cache")
+    usual = {"FIREDRAKE_CACHE_DIR": own, "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or own}
+    return {
+        name: str(spare_cache())
+        for name, folder in usual.items()
+        if base == "~" or not can_write(Path(folder, "pyop2" if folder is own else ""))
+    }
+
 
 # PETSc would take our command line for its own. Firedrake would complain of threads and of
 # missing parallel solvers, which assembly does not use.
 with (
     mock.patch.object(sys, "argv", sys.argv[:1]),
-    mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
+    mock.patch.dict(os.environ, _cache_folders(), OMP_NUM_THREADS="1"),
+    mpi_on_its_own(),
     warnings.catch_warnings(),
 ):
     warnings.filterwarnings("ignore", "No external package")

@@ -22,7 +22,12 @@ class OptimalController:
     def __init__(self, problem: Problem) -> None:
         self._system = system = build_system(problem)
         rank = system.cost.weights.shape[0] + problem.steps * len(system.gram) // 6
-        check_memory(48 * rank * system.unknowns.count, "the exact optimum", "use a coarser mesh")
+        check_memory(
+            48 * rank * system.unknowns.count,
+            "the exact optimum",
+            "use a coarser mesh",
+            on_each_rank=False,
+        )
         starts = FieldSimulator(system).starts if problem.start.warm_up else system.start[:, None]
         self._law = solve_riccati(system, starts)
         self.objective = float(self._law.objective)

@@ -15,8 +15,8 @@ from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
 from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
+from idvrl_fem.workflows.devices import CPU, gpu_for, plain_memory_errors
 from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import choose_device
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.session import Destination, run_session
 
@@ -38,7 +38,11 @@ def train_black_box(
     """
     name = type(simulator).__name__
     path = Path(out) if out is not None else folder.default_folder(name, resume or overwrite)
-    with joined_team() as team, Messages(verbose and team.leads, team.leads) as messages:
+    with (
+        joined_team() as team,
+        Messages(verbose and team.leads, team.leads) as messages,
+        plain_memory_errors(),
+    ):
         destination = Destination(path, resume, overwrite, team)
         if record := resuming.earlier_record(destination):
             if record.get("problem") is not None:
@@ -49,7 +53,7 @@ def train_black_box(
             record = provenance(training)
         record |= {"problem": None, "training": training.model_dump(mode="json")}
         _check(simulator, training.rollouts, team.size)
-        device = choose_device(training.device, worthwhile=network is not None)
+        device = gpu_for(training.device, worthwhile=network is not None) or CPU
         run_session(
             simulator, network, device, training, record, None, destination, plots, messages
         )

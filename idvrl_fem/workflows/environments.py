@@ -6,8 +6,11 @@ step's share of the objective, and an episode terminates at the final time.
 """
 
 import math
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import gymnasium
 import numpy as np
@@ -16,22 +19,44 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from idvrl_fem.arrays import Bools, Floats
+from idvrl_fem.arrays import Batch, Bools, Floats, Ints
 from idvrl_fem.errors import InputError
 from idvrl_fem.learning.calibration import control_sizes
+from idvrl_fem.learning.rollouts import to_numpy
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.simulation.diagnostics import check_size
 from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.workflows.devices import gpu_for, simulator_on
 from idvrl_fem.workflows.preparation import build_system, with_settings
 
 _HUGE = 1e30
 Info = dict[str, Any]
 
 
-class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
-    """Independent episodes that end together, and start again with the next step."""
+@dataclass
+class _Cohort:
+    """Episodes that began together, and so share a clock. Column k is environment `places[k]`."""
+
+    seed: int
+    places: Ints
+    step: int = 0
+    states: Floats | None = None  # None while the simulator holds them.
+
+
+def _simulator_for(problem: Problem) -> FieldSimulator:
+    return simulator_on(build_system(problem), gpu_for(problem.training.device, worthwhile=False))
+
+
+class _CopiedWhole:
+    def __copy__(self) -> Self:
+        """Two environments that shared their episodes would step each other."""
+        return deepcopy(self)
+
+
+class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
+    """Independent episodes. Each starts again with the step after its last."""
 
     metadata: ClassVar[Info] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
 
@@ -39,7 +64,8 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         if num_envs < 1:
             raise InputError("num_envs must be at least 1")
         check_size(with_settings(problem, {"rollouts": max(num_envs, 2)}))
-        self._simulator = simulator = FieldSimulator(build_system(problem))
+        self._problem = problem
+        self._simulator = simulator = _simulator_for(problem)
         least, greatest = simulator.bounds
         reach = 4 * control_sizes(simulator)
         middle = np.clip(0, least, greatest)
@@ -52,37 +78,83 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         self.single_action_space = Box(-1, 1, (len(reach),), np.float32)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._step: int | None = None
+        self._observations = np.zeros((num_envs, size), np.float32)
+        self._cohort_of: list[_Cohort | None] = [None] * num_envs
+        self._loaded: _Cohort | None = None
+
+    def __getstate__(self) -> Info:
+        """The simulator holds compiled code and factors, so a copy builds its own."""
+        self._unload()
+        return {key: value for key, value in vars(self).items() if key != "_simulator"}
+
+    def __setstate__(self, state: Info) -> None:
+        vars(self).update(state, _simulator=_simulator_for(state["_problem"]))
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must be an array of {self.num_envs} booleans")
         super().reset(seed=seed)
-        episode, self._step = int(self.np_random.integers(2**62)), 0
-        return self._observed(
-            self._simulator.reset(episode, range(self.num_envs), paired=False)
-        ), {}
+        self._begin(np.flatnonzero(mask))
+        return self._observations.copy(), {}
 
     @np.errstate(all="ignore")
     def step(self, actions: Floats) -> tuple[Floats, Floats, Bools, Bools, Info]:
-        simulator, never = self._simulator, np.zeros(self.num_envs, dtype=bool)
-        if self._step is None:
+        simulator, shape = self._simulator, (self.num_envs, len(self.control_scale))
+        cohorts = [cohort for cohort in self._cohort_of if cohort is not None]
+        if len(cohorts) < self.num_envs:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
-        if self._step == simulator.steps:
-            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        actions = np.reshape(actions, (self.num_envs, len(self.control_scale))).clip(-1, 1)
-        controls = self.control_offset + self.control_scale * actions
-        readings, _, costs = simulator.step(controls)
-        self._step += 1
+        if np.size(actions) != math.prod(shape):
+            raise InputError(f"each action must have {shape[1]} numbers, one for each actuator")
+        actions = np.reshape(actions, shape)
+        is_over = np.array([cohort.step == simulator.steps for cohort in cohorts])
+        if np.isnan(actions[~is_over]).any():
+            raise InputError("an action is NaN, so the agent has diverged. No step was taken")
+        controls = self.control_offset + self.control_scale * actions.clip(-1, 1)
         effort = simulator.time_step * ((controls @ simulator.gram) * controls).sum(axis=1)
-        rewards = -np.nan_to_num(costs + effort / 2, nan=_HUGE).clip(-_HUGE, _HUGE)
-        return self._observed(readings), rewards, never | (self._step == simulator.steps), never, {}
+        rewards = np.zeros(self.num_envs)
+        for cohort in {id(it): it for it in cohorts if it.step < simulator.steps}.values():
+            self._load(cohort)
+            readings, _, costs = simulator.step(simulator.backend.constant(controls[cohort.places]))
+            cohort.step += 1
+            own = self._show(cohort, readings)
+            rewards[cohort.places[own]] = -(to_numpy(costs) + effort[cohort.places] / 2)[own]
+        ended = ~is_over & [cohort.step == simulator.steps for cohort in cohorts]
+        self._begin(np.flatnonzero(is_over))
+        rewards = np.nan_to_num(rewards, nan=-_HUGE).clip(-_HUGE, _HUGE)
+        return self._observations.copy(), rewards, ended, np.zeros_like(ended), {}
 
-    def _observed(self, readings: Floats) -> Floats:
-        clock = np.full((self.num_envs, 1), (self._step or 0) / self._simulator.steps, np.float32)
-        readings = np.nan_to_num(readings.reshape(self.num_envs, -1)).clip(-_HUGE, _HUGE)
-        return np.hstack([readings, clock], dtype=np.float32)
+    def _begin(self, places: Ints) -> None:
+        if not len(places):
+            return
+        cohort = _Cohort(int(self.np_random.integers(2**62)), places)
+        for place in places:
+            self._cohort_of[place] = cohort
+        self._unload()
+        self._loaded = cohort
+        self._show(cohort, self._simulator.reset(cohort.seed, range(len(places)), paired=False))
+
+    def _unload(self) -> None:
+        if self._loaded is not None:
+            self._loaded.states, self._loaded = self._simulator.states(), None
+
+    def _load(self, cohort: _Cohort) -> None:
+        if cohort is not self._loaded:
+            self._unload()
+            assert cohort.states is not None
+            self._simulator.restore(cohort.seed, cohort.step, cohort.states)
+            self._loaded, cohort.states = cohort, None
+
+    def _show(self, cohort: _Cohort, readings: Batch) -> Bools:
+        """Update the observations of those columns that were not reset since, and return them."""
+        own = np.array([self._cohort_of[place] is cohort for place in cohort.places])
+        values = np.nan_to_num(to_numpy(readings).reshape(len(own), -1)[own]).clip(-_HUGE, _HUGE)
+        self._observations[cohort.places[own], :-1] = values
+        self._observations[cohort.places[own], -1] = cohort.step / self._simulator.steps
+        return own
 
 
-class ProblemEnv(gymnasium.Env[Any, Any]):
+class ProblemEnv(_CopiedWhole, gymnasium.Env[Any, Any]):
     def __init__(self, problem: Problem) -> None:
         self._batch = batch = ProblemVectorEnv(problem, 1)
         self.observation_space, self.action_space = (
@@ -90,7 +162,7 @@ class ProblemEnv(gymnasium.Env[Any, Any]):
             batch.single_action_space,
         )
         self.control_offset, self.control_scale = batch.control_offset, batch.control_scale
-        self.spec = EnvSpec("idvrl/Problem-v1", entry_point=lambda **_: ProblemEnv(problem))
+        self.spec = EnvSpec("idvrl/Problem-v1", entry_point=partial(_env_again, problem))
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
         super().reset(seed=seed)
@@ -100,6 +172,10 @@ class ProblemEnv(gymnasium.Env[Any, Any]):
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, Info]:
         observations, rewards, ended, _, _ = self._batch.step(action)
         return observations[0], float(rewards[0]), bool(ended[0]), False, {}
+
+
+def _env_again(problem: Problem, **_: Any) -> ProblemEnv:
+    return ProblemEnv(problem)
 
 
 def make_env(

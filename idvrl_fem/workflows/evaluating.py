@@ -5,7 +5,9 @@ from typing import Any
 
 from torch import nn
 
+from idvrl_fem import launchers
 from idvrl_fem.errors import InputError, unknown_name
+from idvrl_fem.learning.team import Team
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.results import folder, problem_store
@@ -13,9 +15,10 @@ from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.run import Run, result_file
 from idvrl_fem.results.storage import write_arrays, write_json
 from idvrl_fem.results.trained_policy import restore_policy
+from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.finishing import finish
 from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import build_simulator, one_thread_pool, with_settings
+from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.resuming import source_of
 
@@ -38,6 +41,7 @@ def evaluate(
 
     `settings` may change backend, engine, degree, seed, device, precision and solver.
     """
+    launchers.ranks()  # Refuses mpiexec.
     run = run if isinstance(run, Run) else Run(run)
     for key in set(settings) - set(_SETTINGS):
         raise InputError(unknown_name("setting", key, _SETTINGS))
@@ -52,13 +56,13 @@ def evaluate(
     if not overwrite:
         folder.refuse_if_taken(path, "Give --overwrite or another --out")
     policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
-    with Messages(verbose) as messages, one_thread_pool():
+    with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
         # The machine and the mesh may be others now, so these are chosen anew.
         anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
         problem = with_settings(
             remesh(trained_on.replace(training=anew), mesh, resolution), settings
         )
-        simulator, device = build_simulator(problem, network is not None)
+        simulator, device = placed_simulator(build_system(problem), network, Team())
         if (simulator.observation_shape, len(simulator.gram)) != (
             policy.mean.shape,
             len(policy.offset),

@@ -12,8 +12,9 @@ from idvrl_fem.model.remesh import remesh
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
+from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import build_simulator, one_thread_pool, with_settings
+from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.session import Destination, run_session
 
@@ -44,6 +45,7 @@ def train(
         joined_team() as team,
         Messages(verbose and team.leads, team.leads) as messages,
         one_thread_pool(),
+        plain_memory_errors(),
     ):
         destination = Destination(path, resume, overwrite, team)
         posed, problem = problem, remesh(problem, mesh, resolution)
@@ -52,16 +54,12 @@ def train(
         else:
             problem = with_settings(problem, settings)
             record = provenance(problem.training) | {"source": resuming.source_of(posed)}
-        training = problem.training
         record |= {
             "problem": problem_store.describe(problem),
-            "training": training.model_dump(mode="json"),
+            "training": problem.training.model_dump(mode="json"),
         }
-        if training.time_input is None:
-            training = training.replace(time_input=problem.varies_in_time)
-
-        simulator, device = build_simulator(problem, network is not None, team.size)
-        mesh_data = problem_store.mesh_arrays(problem)
+        simulator, device = placed_simulator(build_system(problem, team.size), network, team)
+        training, mesh_data = problem.resolved_training, problem_store.mesh_arrays(problem)
         run_session(
             simulator, network, device, training, record, mesh_data, destination, plots, messages
         )

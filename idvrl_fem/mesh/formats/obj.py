@@ -10,7 +10,7 @@ from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.raw import RawMesh, merged, rows_by_value
 from idvrl_fem.mesh.source import Source
 
-_UNNAMED = "default"
+_UNNAMED = "ungrouped"
 _CHANGE_THE_SHAPE = ("curv", "curv2", "surf", "call")
 
 

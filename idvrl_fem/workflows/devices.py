@@ -1,0 +1,93 @@
+"""Choose between the CPU and a GPU."""
+
+import logging
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.learning.compiled_pass import make_pass
+from idvrl_fem.learning.policy import make_policy
+from idvrl_fem.learning.team import Team
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.simulation.system import System
+
+_log = logging.getLogger(__name__)
+CPU = torch.device("cpu")
+# Below this, a step is a few small products, and launching them would keep a GPU idle.
+_VERTICES_FOR_GPU = 20_000
+_TIMED_STEPS = 4
+_NO_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|can't allocate memory")
+
+
+class TorchMemoryError(MemoryError, torch.OutOfMemoryError):
+    """Callers may catch either."""
+
+
+@contextmanager
+def plain_memory_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not (isinstance(error, torch.OutOfMemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        is_cpu = "CPUAllocator" in str(error)
+        raise TorchMemoryError(
+            f"the {'machine' if is_cpu else 'GPU'} ran out of memory. Use fewer --rollouts or a "
+            f"coarser mesh{'' if is_cpu else ', or --device cpu'}. What was saved before is intact"
+        ) from error
+
+
+def gpu_for(wanted: str, worthwhile: bool) -> torch.device | None:
+    if wanted == "cpu" or (wanted == "auto" and not (worthwhile and torch.cuda.is_available())):
+        return None
+    if not torch.cuda.is_available():
+        raise InputError("--device cuda: torch finds no CUDA device here. Use --device cpu")
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
+
+
+def simulator_on(system: System, gpu: torch.device | None) -> FieldSimulator:
+    return FieldSimulator(system, "host" if gpu is None else str(gpu), torch.get_num_threads())
+
+
+def placed_simulator(
+    system: System, network: nn.Module | None, team: Team
+) -> tuple[FieldSimulator, torch.device]:
+    """With "auto", whichever is faster. torch's sparse solves can make a GPU the slower one."""
+    problem = system.problem
+    worthwhile = network is not None or len(problem.mesh.points) >= _VERTICES_FOR_GPU
+    gpu = gpu_for(problem.training.device, worthwhile)
+    if gpu is None or problem.training.device != "auto":
+        return simulator_on(system, gpu), gpu or CPU
+
+    count, on_cpu = len(team.share(problem.training.rollouts)), simulator_on(system, None)
+    seconds = [seconds_per_step(on_cpu, CPU, network, count), float("inf")]
+    try:
+        with plain_memory_errors():
+            on_gpu = simulator_on(system, gpu)
+            seconds[1] = seconds_per_step(on_gpu, gpu, network, count)
+    except MemoryError:
+        _log.info("The job does not fit on the GPU.")
+    cpu_time, gpu_time = (team.total(torch.tensor(seconds)) / team.size).tolist()
+    _log.info("A step takes %.3g s on the CPU, and %.3g s on the GPU.", cpu_time, gpu_time)
+    return (on_gpu, gpu) if gpu_time < cpu_time else (on_cpu, CPU)
+
+
+def seconds_per_step(
+    simulator: FieldSimulator, device: torch.device, network: nn.Module | None, rollouts: int
+) -> float:
+    """The least of a few, since the first also compiles and allocates."""
+    policy = make_policy(simulator, simulator.system.problem.resolved_training, network).to(device)
+    controller, times = make_pass(policy, simulator, rollouts, keep=False), []
+    for _ in range(_TIMED_STEPS):
+        observation = simulator.reset(0, range(rollouts))
+        simulator.backend.to_numpy(observation[:1])  # A GPU works behind our back until we ask.
+        started = time.perf_counter()
+        simulator.backend.to_numpy(simulator.step(controller(0, observation))[2])
+        times.append(time.perf_counter() - started)
+    return min(times)
