@@ -22,7 +22,10 @@ _DAMAGED = "the file is damaged ({}). Export it again"
 
 
 def _processor_seconds(source: Source) -> int:
-    return 10 + len(source.data) // 2**20
+    """Ten, and one for each megabyte. XDMF keeps its arrays in other files."""
+    beside = source.path.parent.glob("*.[hb][5di]*") if source.suffix in (".xdmf", ".xmf") else ()
+    named = [path for path in beside if path.name.encode(errors="replace") in source.data]
+    return 10 + (len(source.data) + sum(path.stat().st_size for path in named)) // 2**20
 
 
 def read(reader: str, source: Source) -> RawMesh:
