@@ -14,7 +14,7 @@ from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import Trainer, make_trainer
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.workflows.devices import placed_simulator
-from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
+from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 
 RUNS = Path("runs/benchmarks")
 FIGURES = Path("docs/figures")
@@ -28,7 +28,7 @@ def trainer_for(
     problem: Problem, mesh: Mesh | None = None, resolution: int | None = None, **settings: Any
 ) -> Trainer:
     problem = with_settings(remesh(problem, mesh, resolution), settings)
-    simulator, _ = placed_simulator(build_system(problem), None, Team())
+    simulator, _ = placed_simulator(build_plant(problem), problem.training, None, Team())
     return make_trainer(simulator, problem.training, Team())
 
 

@@ -7,35 +7,43 @@ import numpy as np
 import torch
 from torch import nn
 
-from idvrl_fem.simulation.system import System
+from idvrl_fem import Problem
+from idvrl_fem.plant.plant import Plant
 
 Tensor = torch.Tensor
 
 
-def plain_iteration(system: System) -> Callable[[], float]:
+def plain_iteration(problem: Problem, plant: Plant) -> Callable[[], float]:
     """One `kl` iteration on finite differences, in float32, with a precomputed dense inverse.
 
-    The matrices come from `system`, so that both trainers solve the same problem.
+    The matrices come from `plant`, so that both trainers solve the same problem.
     """
-    problem, unknowns = system.problem, system.unknowns
+    display = plant.display
     dt, rho, rollouts = problem.time_step, problem.noise.rho, problem.training.rollouts
-    spacing = float(problem.mesh.extent[0]) / (system.space.size - 1)
+    spacing = float(problem.mesh.extent[0]) / (len(display.nodes) - 1)
 
     def dense(matrix: object) -> Tensor:
         return torch.tensor(matrix.toarray() if hasattr(matrix, "toarray") else matrix).float()
 
-    extension = unknowns.extension.toarray()
-    implicit = (system.rate + dt * system.stiffness).toarray()
+    extension = display.extension.toarray()
+    implicit = plant.step_matrix.toarray()
     inverse = dense(extension @ np.linalg.solve(implicit, extension.T))
-    mass, fixed = dense(system.space.mass.diagonal()), dense(unknowns.fixed)
-    constant = dense(extension @ np.linalg.solve(implicit, dt * system.load)) + fixed
+    mass, fixed = dense(plant.channels[0].mass.diagonal()), dense(display.fixed)
+    constant = dense(extension @ np.linalg.solve(implicit, dt * plant.dynamics.load)) + fixed
     channels = [
-        (torch.tensor(part.places), dense(part.mass.diagonal()), dense(part.profiles))
-        for part in system.channels
+        (
+            torch.tensor((extension @ part.testing).argmax(axis=0)),
+            dense(part.mass.diagonal()),
+            dense(part.profiles),
+        )
+        for part in plant.channels
     ]
-    gram, start = dense(system.gram), dense(system.nodal_values(system.start[:, None])[0, :, 0])
+    gram, start = (
+        dense(plant.gram),
+        dense(display.nodal_values(plant.start.state[:, None])[0, :, 0]),
+    )
     weight, desired = torch.zeros(2, len(mass))
-    for target in system.cost.targets:
+    for target in plant.cost.targets:
         weight[target.nodes] = dense(dt * target.weight * target.mass.diagonal())
         desired[target.nodes] = dense(target.desired(0.0))
     nonlinear = {

@@ -53,7 +53,7 @@ def large_case(dimension: int, points: int, steps: int, engine: str) -> list[str
         set_up = time.perf_counter() - started
         seconds = side_by_side({"step": trainer.step}, rounds=1)["step"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    solver = trainer.simulator.system.solver.method
+    solver = trainer.simulator.plant.solver.method
     mesh = f"{dimension}D, {points**dimension:,}"
     return [mesh, engine, str(steps), solver, f"{set_up:.0f}", f"{seconds:.1f}", f"{peak:.2f}"]
 

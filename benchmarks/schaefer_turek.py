@@ -8,9 +8,9 @@ import numpy as np
 
 import idvrl_fem as iv
 from benchmarks.common import print_table
+from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.learning.rollouts import constant, roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.simulation.system import System
 from meshes.make import cylinder_channel, write
 
 DRAG, PRESSURE_DROP, VISCOSITY = 5.5795, 0.11752, 0.001
@@ -33,10 +33,10 @@ def measure(mesh: iv.Mesh, engine: str) -> list[str]:
         targets=[iv.Target(boundary="outlet", value=0.0)],
         training=iv.Training(engine=engine),
     )
-    simulator = FieldSimulator(System(problem))
+    space = space_for(problem)
+    simulator = FieldSimulator(discretize(problem, space))
     roll_out(simulator, constant(np.zeros((1, 1))), 0, range(1))
-    space = simulator.system.space
-    u, v, p = simulator.system.nodal_values(simulator.states())[:, :, 0]
+    u, v, p = simulator.plant.display.nodal_values(simulator.states())[:, :, 0]
 
     # The force is the momentum equation's residual at the cylinder's nodes.
     at = space.quadrature

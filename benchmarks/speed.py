@@ -34,7 +34,10 @@ def against_plain_code() -> Rows:
             title, plain = "Firedrake's rollouts alone", plain_rollouts(built_in(name))
         else:
             trainer = trainer_for(built_in(name), backend="fd")
-            title, plain = "PyTorch trainer", plain_iteration(trainer.simulator.system)
+            title, plain = (
+                "PyTorch trainer",
+                plain_iteration(built_in(name), trainer.simulator.plant),
+            )
 
         past_first_stage(trainer)
 
@@ -108,7 +111,7 @@ def breakdown() -> Rows:
             forcing.sample = timed("noise", forcing.sample)
         stepper._solve = timed("solve", stepper._solve)
         if stepper._terms:
-            stepper._terms.add = timed("nonlinear", stepper._terms.add)
+            stepper._terms = timed("nonlinear", stepper._terms)
         simulator.step = timed("simulator", simulator.step)
         kind = type(trainer.driver)
         with one_thread_pool(), mock.patch.object(kind, "__call__", timed("policy", kind.__call__)):

@@ -12,10 +12,10 @@ from click.testing import CliRunner
 
 from idvrl_fem import Actuator, Dirichlet, Heat, Noise, Problem, Target, Training, box, read_mesh
 from idvrl_fem.cli.main import main
+from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import make_trainer
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.simulation.system import System
 
 ROOT = Path(__file__).parents[1]
 FIREDRAKE = pytest.param("firedrake", marks=pytest.mark.firedrake)
@@ -62,6 +62,14 @@ def rod(**changes):
     return Problem(**(values | changes))
 
 
+def simulate(problem, *place):
+    """The simulator, which here also keeps its `space`."""
+    space = space_for(problem)
+    simulator = FieldSimulator(discretize(problem, space), *place)
+    simulator.space = space
+    return simulator
+
+
 def simulator_of(mesh, equation, duration, time_step, training, **more):
     """With no noise to speak of, unless `more` has some."""
     values = {
@@ -72,7 +80,7 @@ def simulator_of(mesh, equation, duration, time_step, training, **more):
     }
     timing = {"duration": duration, "time_step": time_step}
     problem = Problem(mesh=mesh, equation=equation, training=training, **timing, **(values | more))
-    return FieldSimulator(System(problem))
+    return simulate(problem)
 
 
 def film(simulator, rollouts=1, control=0.0, seed=0, every=None):
@@ -84,7 +92,7 @@ def film(simulator, rollouts=1, control=0.0, seed=0, every=None):
         simulator.step(controls)
         if step % (every or simulator.steps) == 0:
             frames.append(simulator.states())
-    return np.array([simulator.system.nodal_values(frame) for frame in frames])
+    return np.array([simulator.plant.display.nodal_values(frame) for frame in frames])
 
 
 def final(simulator, field=0):
@@ -97,7 +105,7 @@ def slope(sizes, errors):
 
 def trainer_of(problem, network=None, device="host", **settings):
     problem = problem.replace(training=problem.training.replace(**settings))
-    simulator = FieldSimulator(System(problem), device)
+    simulator = simulate(problem, device)
     return make_trainer(simulator, problem.training, Team(), network)
 
 

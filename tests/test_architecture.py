@@ -8,12 +8,21 @@ LAYERS = [
     "model",
     "spaces",
     "compute",
+    "plant",
+    "discretize",
+    "forms",
     "simulation",
     "learning",
     "results",
     "workflows",
     "cli",
 ]
+CONTINUOUS = ("mesh", "model", "spaces", "discretize", "forms")
+UNKNOWN_TO = {
+    "plant": CONTINUOUS,
+    "simulation": CONTINUOUS,
+    "learning": ("mesh", "spaces", "plant", "discretize", "forms", "simulation"),
+}
 
 
 def imports():
@@ -22,7 +31,7 @@ def imports():
         layer = path.relative_to(ROOT).parts[1]
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield layer, node.module.split(".")
+                yield from ((layer, [*node.module.split("."), alias.name]) for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from ((layer, alias.name.split(".")) for alias in node.names)
 
@@ -31,8 +40,9 @@ def test_imports_run_one_way():
     for layer, module in imports():
         if module[0] == "idvrl_fem" and module[1:] and module[1] in LAYERS:
             assert LAYERS.index(module[1]) <= LAYERS.index(layer), (layer, module)
-            assert layer != "learning" or module[1] not in ("mesh", "spaces", "simulation")
-        assert module[0] not in ("firedrake", "skfem") or layer == "spaces"
+            assert module[1] not in UNKNOWN_TO.get(layer, ()), (layer, module)
+        if module[0] in ("firedrake", "skfem", "ufl", "irksome", "pyop2"):
+            assert layer in ("spaces", "forms"), (layer, module)
         assert module[0] != "pickle"
 
 

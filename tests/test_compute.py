@@ -14,10 +14,8 @@ import idvrl_fem as iv
 from idvrl_fem.compute import device, host, multigrid
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.learning.rollouts import constant, roll_out
-from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.simulation.system import System
 from problems.heat2d import problem as heat2d
-from tests.helpers import QUICK, film, rod, settings_for, simulator_of, trainer_of
+from tests.helpers import QUICK, film, rod, settings_for, simulate, simulator_of, trainer_of
 
 CUDA = pytest.param(
     "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -47,10 +45,10 @@ def rollouts_of(name, place="host", threads=1, steps=20, **changes):
     training = problem.training.replace(engine="skfem", **changes)
     start = problem.start.replace(warm_up=0)
     problem = problem.replace(training=training, duration=steps * problem.time_step, start=start)
-    simulator = FieldSimulator(System(problem), place, threads)
+    simulator = simulate(problem, place, threads)
     controls = np.random.default_rng(0).normal(size=(40, len(simulator.gram)))
     batch = roll_out(simulator, constant(controls), 7, range(40))
-    return simulator.states()[simulator.system.evolving], batch.noise, batch.state_costs
+    return simulator.states()[simulator.plant.dynamics.evolving], batch.noise, batch.state_costs
 
 
 def assert_close(first, second, tolerance):
@@ -150,7 +148,7 @@ def test_large_solids_go_iterative_by_themselves():
     simulator = simulator_of(
         iv.box(size=[1.0] * 3, points=26), iv.Heat(), 0.1, 0.1, settings_for("fd")
     )
-    assert simulator.system.solver.method == "multigrid"
+    assert simulator.plant.solver.method == "multigrid"
 
 
 def test_memory_does_not_grow_with_steps_times_nodes():

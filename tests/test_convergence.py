@@ -31,9 +31,7 @@ def decay_error(space, degree, points, steps, scheme):
     # Between the nodes too, where P2 is not superconvergent.
     points = np.random.default_rng(0).uniform(0, [2, 3], (4000, 2))
     exact = np.exp(-0.2 * DECAY) * np.sin(np.pi * points / [2, 3]).prod(axis=1)
-    return np.sqrt(
-        np.mean((simulator.system.space.probe(points)[0] @ final(simulator) - exact) ** 2)
-    )
+    return np.sqrt(np.mean((simulator.space.probe(points)[0] @ final(simulator) - exact) ** 2))
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
@@ -61,7 +59,7 @@ def test_rate_in_time(space, scheme, order):
             boundaries=[Dirichlet(on="boundary")],
             start=Start(value="sin(pi * x / 2)"),
         )
-        x = simulator.system.space.nodes[:, 0]
+        x = simulator.space.nodes[:, 0]
         errors.append(
             np.abs(final(simulator) - np.exp(-0.35 * np.pi**2 / 4) * np.sin(np.pi * x / 2)).max()
         )
@@ -81,9 +79,7 @@ def test_dirichlet_neumann_and_robin_give_the_exact_steady_state(space):
         *(mesh_for(space, [2.0, 1.0], 6), Heat(diffusivity=0.5), 3e6, 1e6, settings_for(space)),
         boundaries=boundaries,
     )
-    np.testing.assert_allclose(
-        final(simulator), 1 + simulator.system.space.nodes @ [2, 3], rtol=1e-9
-    )
+    np.testing.assert_allclose(final(simulator), 1 + simulator.space.nodes @ [2, 3], rtol=1e-9)
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
@@ -100,7 +96,7 @@ def test_periodic_in_two_directions(space, degree):
         boundaries=[Periodic(axes=["x", "y"])],
         start=Start(value="sin(pi * (x - y) + 1)"),
     )
-    x, y = simulator.system.space.nodes.T
+    x, y = simulator.space.nodes.T
     np.testing.assert_allclose(
         final(simulator), np.exp(-0.1 * np.pi**2) * np.sin(np.pi * (x - y) + 1), atol=3e-3
     )
@@ -115,7 +111,7 @@ def test_two_materials_carry_one_flux(engine):
     simulator = simulator_of(
         read_mesh("two_materials"), equation, 2e6, 1e6, settings_for(engine), boundaries=boundaries
     )
-    x = simulator.system.space.nodes[:, 0]
+    x = simulator.space.nodes[:, 0]
     np.testing.assert_allclose(final(simulator), np.interp(x, [0, 0.1, 0.2], [0, 3, 4]), atol=1e-9)
 
 
@@ -128,7 +124,7 @@ def test_a_spherical_harmonic_decays_at_its_rate(engine):
         start=Start(value="z"),
     )
     np.testing.assert_allclose(
-        final(simulator), np.exp(-1) * simulator.system.space.nodes[:, 2], atol=2e-3
+        final(simulator), np.exp(-1) * simulator.space.nodes[:, 2], atol=2e-3
     )
 
 
@@ -146,7 +142,7 @@ def test_boundary_actuators_deliver_their_flux_and_no_more(space, degree, size):
     )
     left, top = np.prod(size) / 2, np.prod(size) / 3
     np.testing.assert_allclose(simulator.gram, [[left, left], [left, left + top]])
-    heat = (simulator.system.space.mass @ film(simulator, control=[2.0, 5.0])[-1, 0]).sum()
+    heat = (simulator.space.mass @ film(simulator, control=[2.0, 5.0])[-1, 0]).sum()
     assert heat == pytest.approx(0.5 * (2 * left + 5 * (left + top)))
 
 
@@ -155,7 +151,7 @@ def test_a_region_actuator_heats_its_region():
     simulator = simulator_of(
         read_mesh("two_materials"), Heat(), 1, 1, settings_for("skfem"), actuators=actuators
     )
-    space, (profile,) = simulator.system.space, simulator.system.profiles
+    space, (profile,) = simulator.space, simulator.plant.display.profiles
     assert profile @ space.mass @ space.nodes == pytest.approx([0.01 * 0.05, 0.01 * 0.05])
 
 
@@ -169,5 +165,5 @@ def test_sources(heating):
         settings_for("skfem"),
         scheme="midpoint",
     )
-    assert simulator.system.has_pointwise_terms == (heating != 3.0)
+    assert bool(simulator.plant.dynamics.terms) == (heating != 3.0)
     np.testing.assert_allclose(final(simulator), np.e - 1 if "u" in str(heating) else 3, rtol=1e-4)

@@ -12,7 +12,7 @@ RING = {"boundaries": [Periodic()]}
 
 
 def x_of(simulator):
-    return simulator.system.space.nodes[:, 0]
+    return simulator.space.nodes[:, 0]
 
 
 @pytest.mark.parametrize("space", SPACES)
@@ -69,7 +69,7 @@ def test_allen_cahn_shrinks_a_circle_by_its_curvature(space):
         start=Start(value="tanh((0.7 - hypot(x, y)) / sqrt(0.004))"),
     )
     inside = (film(simulator, every=100)[:, 0, :, 0] + 1) / 2
-    areas = 4 * inside @ simulator.system.space.mass.sum(axis=0)
+    areas = 4 * inside @ simulator.space.mass.sum(axis=0)
     assert (areas[1] - areas[3]) / 20 == pytest.approx(2 * np.pi * 0.002, rel=0.02)
 
 
@@ -145,7 +145,7 @@ def test_schrodinger_soliton_and_its_mass(space):
     frames, x = film(simulator, every=300)[..., 0], x_of(simulator)
     waves = frames[:, 0] + 1j * frames[:, 1]
     np.testing.assert_allclose(waves[1], np.exp(1j * x) / np.cosh(x - 15), atol=2e-3)
-    masses = [(wave.conj() @ simulator.system.space.mass @ wave).real for wave in waves]
+    masses = [(wave.conj() @ simulator.space.mass @ wave).real for wave in waves]
     assert masses[1] == pytest.approx(masses[0], rel=1e-6)
     assert masses[0] == pytest.approx(2, rel=1e-3)
 
@@ -184,7 +184,7 @@ def test_taylor_green_vortex_decays_while_it_drifts(engine):
         boundaries=[Periodic(axes=["x", "y"])],
         start=Start(value={"u": "1 + sin(x) * cos(y)", "v": "-cos(x) * sin(y)"}),
     )
-    (u, v, p), (x, y) = film(simulator)[-1, :, :, 0], simulator.system.space.nodes.T
+    (u, v, p), (x, y) = film(simulator)[-1, :, :, 0], simulator.space.nodes.T
     np.testing.assert_allclose(u, 1 + np.exp(-0.2) * np.sin(x - 1) * np.cos(y), atol=5e-3)
     np.testing.assert_allclose(v, -np.exp(-0.2) * np.cos(x - 1) * np.sin(y), atol=5e-3)
     np.testing.assert_allclose(

@@ -17,8 +17,7 @@ from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
 from idvrl_fem.learning.updates import twin_weights
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.simulation.system import System
-from tests.helpers import QUICK, rod, trainer_of
+from tests.helpers import QUICK, rod, simulate, trainer_of
 
 SILENT = iv.Noise(rho=math.inf)
 
@@ -74,7 +73,7 @@ class Opaque:
     """Has no rho, and shows no noise."""
 
     def __init__(self, problem):
-        inner = FieldSimulator(System(problem.replace(training=iv.Training(engine="skfem"))))
+        inner = simulate(problem.replace(training=iv.Training(engine="skfem")))
         for name in ("steps", "time_step", "gram", "observation_shape", "reset"):
             setattr(self, name, getattr(inner, name))
         self.step = lambda control: inner.step(control)[::2]

@@ -85,7 +85,7 @@ def test_the_kl_gradient_is_that_of_the_path_likelihood():
         boundaries=[], duration=0.1, sensors={"lattice": 17}, targets=[iv.Target(value=1.0)]
     )
     trainer = stirred(trainer_of(problem, update="kl", rollouts=6, precision="float64"))
-    simulator, system, dt, rho = trainer.simulator, trainer.simulator.system, 0.02, 10.0
+    simulator, plant, dt, rho = trainer.simulator, trainer.simulator.plant, 0.02, 10.0
     trainer.compute_gradient()
     gradient, paths = gradient_of(trainer.policy).double(), [np.zeros((17, 6))]
     controller = TorchPass(trainer.policy, simulator, 6, keep=False)
@@ -97,9 +97,9 @@ def test_the_kl_gradient_is_that_of_the_path_likelihood():
         lambda _: paths.append(simulator.states()),
     )
     weights = softmax(-rho * (batch.objectives + batch.noise_products.sum(axis=0) / np.sqrt(rho)))
-    mass, policy = system.space.mass.toarray(), copy.deepcopy(trainer.policy).double()
+    mass, policy = simulator.space.mass.toarray(), copy.deepcopy(trainer.policy).double()
     implicit, density = (
-        mass + dt * system.stiffness.toarray(),
+        mass + dt * plant.dynamics.stiffness.toarray(),
         stats.multivariate_normal(cov=dt * mass / rho),
     )
 
@@ -108,7 +108,7 @@ def test_the_kl_gradient_is_that_of_the_path_likelihood():
         seen = torch.tensor(np.array(paths[:-1])).permute(0, 2, 1)[:, :, None]
         controls = np.array([policy(now, torch.zeros(1)).controls.detach() for now in seen])
         loads = [
-            implicit @ after - mass @ (before + dt * system.profiles.T @ control.T)
+            implicit @ after - mass @ (before + dt * plant.display.profiles.T @ control.T)
             for before, after, control in zip(paths, paths[1:], controls, strict=False)
         ]
         return -weights @ sum(density.logpdf(load.T) for load in loads)

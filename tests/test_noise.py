@@ -44,9 +44,7 @@ def white_loads(space, degree, count):
     """With no diffusion, one step from rest gives M X = b/√ρ."""
     mesh, training = mesh_for(space, [3.0, 0.5], 4), settings_for(space, degree=degree)
     simulator = simulator_of(mesh, Heat(diffusivity=0.0), 0.3, 0.3, training, noise=Noise(rho=5.0))
-    return simulator.system.space, simulator.system.space.mass @ film(simulator, count)[
-        -1, 0
-    ] * np.sqrt(5 / 0.3)
+    return simulator.space, simulator.space.mass @ film(simulator, count)[-1, 0] * np.sqrt(5 / 0.3)
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
@@ -89,7 +87,7 @@ def test_stationary_variance_of_the_heat_equation(space, degree):
         boundaries=[Dirichlet(on="boundary")],
         noise=Noise(rho=5.0),
     )
-    x = simulator.system.space.mesh.points[:, 0]
+    x = simulator.space.mesh.points[:, 0]
     variance = film(simulator, 20_000)[-1, 0, : len(x)].var(axis=1)
     np.testing.assert_allclose(variance, x * (3 - x) / (2 * 2 * 5 * 3), rtol=0.04, atol=1e-12)
 
@@ -101,9 +99,9 @@ def test_stationary_covariance_of_implicit_euler_in_2d(space):
         boundaries=[Dirichlet(on="boundary")],
         noise=Noise(rho=5.0),
     )
-    free = simulator.system.unknowns.sources
+    free = simulator.plant.display.extension.sum(axis=1) > 0
     mass, stiffness = (
-        simulator.system.space.assemble(form).toarray()[np.ix_(free, free)]
+        simulator.space.assemble(form).toarray()[np.ix_(free, free)]
         for form in ("mass", "stiffness")
     )
     rates, modes = scipy.linalg.eigh(stiffness, mass)
@@ -119,7 +117,7 @@ def test_coloured_noise_has_the_matern_covariance(space):
         boundaries=[Periodic()],
         noise=Noise(rho=1.0, correlation_length=0.5),
     )
-    field, x = film(simulator, 40_000)[-1, 0], simulator.system.space.nodes[:, 0]
+    field, x = film(simulator, 40_000)[-1, 0], simulator.space.nodes[:, 0]
     distance = np.minimum(np.abs(x - x[60]), 10 - np.abs(x - x[60])) / 0.5
     np.testing.assert_allclose(
         (field * field[60]).mean(axis=1), (1 + distance) * np.exp(-distance) / 2, atol=0.015

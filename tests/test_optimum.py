@@ -5,10 +5,8 @@ import pytest
 
 import idvrl_fem as iv
 from idvrl_fem.learning.rollouts import roll_out
-from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.simulation.system import System
 from problems.heat1d import problem as heat1d
-from tests.helpers import QUICK, rod
+from tests.helpers import QUICK, rod, simulate
 
 
 @pytest.mark.parametrize(
@@ -28,25 +26,28 @@ def test_the_three_optima_equal_those_of_the_textbook():
         start=iv.Start(value="x", noise=0.2),
         sensors=iv.Sensors(points=[0.25, 0.9], noise=0.1),
     )
-    system, dt = System(problem), problem.time_step
-    size, free = system.unknowns.count, system.unknowns.sources
+    simulator, dt = simulate(problem), problem.time_step
+    plant, dynamics = simulator.plant, simulator.plant.dynamics
+    size, free = plant.size, np.arange(1, 17)
     mass, solve = (
-        system.space.mass.toarray(),
-        np.linalg.inv((system.rate + dt * system.stiffness).toarray()),
+        simulator.space.mass.toarray(),
+        np.linalg.inv((dynamics.rate + dt * dynamics.stiffness).toarray()),
     )
     # The state gets a last entry that is always 1.
-    a = np.block([[solve @ system.rate, dt * solve @ system.load[:, None]], [np.zeros(size), 1]])
-    b = np.vstack([dt * solve @ (mass @ system.profiles.T)[free], np.zeros(2)])
+    a = np.block(
+        [[solve @ dynamics.rate, dt * solve @ dynamics.load[:, None]], [np.zeros(size), 1]]
+    )
+    b = np.vstack([dt * solve @ (mass @ plant.display.profiles.T)[free], np.zeros(2)])
     noise = np.pad(dt / problem.noise.rho * solve @ mass[np.ix_(free, free)] @ solve.T, (0, 1))
     value, total, costs, gains = np.zeros_like(a), 0.0, [], []
     for step in range(problem.steps, 0, -1):
-        error = np.column_stack([system.cost.reading.toarray(), -system.cost.desired(step * dt)])
-        costs.insert(0, error.T @ system.cost.weights @ error)
+        error = np.column_stack([plant.cost.reading.toarray(), -plant.cost.desired(step * dt)])
+        costs.insert(0, error.T @ plant.cost.weights @ error)
         value = value + costs[0]
         total += np.trace(value @ noise)
-        gains.insert(0, np.linalg.solve(dt * system.gram / 2 + b.T @ value @ b, b.T @ value @ a))
+        gains.insert(0, np.linalg.solve(dt * plant.gram / 2 + b.T @ value @ b, b.T @ value @ a))
         value = a.T @ value @ (a - b @ gains[0])
-    start, spread = np.append(system.start, 1), np.pad(0.2**2 * np.eye(size), (0, 1))
+    start, spread = np.append(plant.start.state, 1), np.pad(0.2**2 * np.eye(size), (0, 1))
     total += start @ value @ start + np.trace(value @ spread)
 
     def with_a_filter(reading):
@@ -56,12 +57,12 @@ def test_the_three_optima_equal_those_of_the_textbook():
             surprise = reading @ unknown @ reading.T + 0.1**2 * np.eye(2)
             learned = unknown @ reading.T @ np.linalg.solve(surprise, reading @ unknown)
             known, unknown = known + learned, a @ (unknown - learned) @ a.T + noise
-            cost += dt / 2 * np.trace(system.gram @ gain @ known @ gain.T)
+            cost += dt / 2 * np.trace(plant.gram @ gain @ known @ gain.T)
             known = (a - b @ gain) @ known @ (a - b @ gain).T
             cost += np.trace(weights @ (known + unknown))
         return cost
 
-    reading = (system.observation.matrix @ system.unknowns.extension).toarray()
+    reading = plant.readings.matrix.toarray()
     reading = np.pad(reading, ((0, 0), (0, 1)))
     summary = iv.train(problem, iterations=0, **QUICK).summary
     assert iv.optimal_controller(problem).objective == pytest.approx(total, rel=1e-8)
@@ -82,10 +83,10 @@ CASES = {
 def test_the_baseline_controller_attains_its_objective(case):
     problem = CASES[case]()
     problem = problem.replace(training=problem.training.replace(engine="skfem"))
-    best, simulator = iv.optimal_controller(problem), FieldSimulator(System(problem))
+    best, simulator = iv.optimal_controller(problem), simulate(problem)
 
     def control(step, _):
-        fields = simulator.system.nodal_values(simulator.states()).transpose(2, 0, 1)
+        fields = simulator.plant.display.nodal_values(simulator.states()).transpose(2, 0, 1)
         return best(fields if case == "beam" else fields[:, 0], step * problem.time_step)
 
     pairs = roll_out(simulator, control, 0, range(4000)).objectives.reshape(-1, 2).mean(axis=1)

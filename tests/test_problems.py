@@ -10,7 +10,7 @@ import pytest
 
 import idvrl_fem as iv
 import problems
-from idvrl_fem.workflows.preparation import build_system, with_settings
+from idvrl_fem.workflows.preparation import build_plant, with_settings
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, SPACES, python
 
@@ -42,7 +42,7 @@ def test_every_problem_is_posed_without_a_warning(name, caplog):
     problem = importlib.import_module(f"problems.{name}").problem
     backends = ["fem", "fd"] if problem.mesh.grid else ["fem"]
     systems = [
-        build_system(with_settings(problem, {"backend": backend, "engine": "skfem"}))
+        build_plant(with_settings(problem, {"backend": backend, "engine": "skfem"}))
         for backend in backends
     ]
     assert problem.name == name

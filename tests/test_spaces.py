@@ -91,7 +91,7 @@ def target_mass(mesh, **shape):
     simulator = simulator_of(
         mesh, Heat(), 1, 1, settings_for("skfem"), targets=[Target(value=0, **shape)]
     )
-    return simulator.system.cost.targets[0]
+    return simulator.plant.cost.targets[0]
 
 
 @settings(max_examples=25)

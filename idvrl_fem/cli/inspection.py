@@ -61,14 +61,15 @@ def check_problem(
     from idvrl_fem.model.remesh import remesh
     from idvrl_fem.results.staging import setup_scene
     from idvrl_fem.workflows.messages import Messages
-    from idvrl_fem.workflows.preparation import build_system, with_settings
+    from idvrl_fem.workflows.preparation import build_plant, with_settings
 
     with Messages(verbose=True) as messages:
-        system = build_system(with_settings(remesh(problem, mesh, resolution), settings))
-        _log.info("Actuators: %s.", ", ".join(system.problem.actuator_names))
-        _log.info("Targets: %s.", ", ".join(system.problem.target_names))
+        problem = with_settings(remesh(problem, mesh, resolution), settings)
+        plant = build_plant(problem)
+        _log.info("Actuators: %s.", ", ".join(problem.actuator_names))
+        _log.info("Targets: %s.", ", ".join(problem.target_names))
         if picture is not None:
-            _draw(setup_scene(system), picture)
+            _draw(setup_scene(plant.display, problem.name), picture)
             _log.info("Drew the set-up in %s.", picture)
         _log.info(
             "The problem can be trained%s.", ", but see the warnings" if messages.warnings else ""

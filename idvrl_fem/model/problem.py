@@ -49,6 +49,10 @@ class Problem(Spec):
         return round(self.duration / self.time_step)
 
     @property
+    def theta(self) -> float:
+        return 0.5 if (self.scheme or self.equation.scheme) == "midpoint" else 1.0
+
+    @property
     def conditions(self) -> list[Condition]:
         return [*self.equation.conditions(), *self.boundaries]
 

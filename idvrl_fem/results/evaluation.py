@@ -56,7 +56,7 @@ class _Trials:
         sound = np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2)
         self._course[0] += done.state_costs[:, sound].sum(axis=1)
         if isinstance(simulator, FieldSimulator):
-            self._reached.append(simulator.system.target_means(simulator.states()[:, sound]))
+            self._reached.append(simulator.plant.target_means(simulator.states()[:, sound]))
 
     @property
     def rollouts(self) -> int:
@@ -120,7 +120,7 @@ def measure(
         None,
     )
     if isinstance(simulator, FieldSimulator):
-        known = references(simulator.system, simulator.starts)
+        known = references(simulator.plant, simulator.starts)
         if law := known.optimum:
             best = _Trials(simulator, lambda k, _: law.control(simulator.states(), k), seed, batch)
             beside = best, law.objective
@@ -146,7 +146,7 @@ def measure(
         )
     figures["uncontrolled_blown_up_rollouts"] = free.blown_up
     if isinstance(simulator, FieldSimulator):
-        end, targets = simulator.steps * simulator.time_step, simulator.system.cost.targets
+        end, targets = simulator.steps * simulator.time_step, simulator.plant.cost.targets
         figures["targets"] = [
             {
                 "name": part.name,

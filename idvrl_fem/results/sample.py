@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from idvrl_fem.arrays import Floats
-from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import padded
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.rollouts import idle, seed_for, to_numpy
-from idvrl_fem.simulation.pointwise import state_at_nodes
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _TRIALS = 200
@@ -34,10 +31,10 @@ class Sample:
 
 @np.errstate(all="ignore")
 def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sample:
-    system, steps = simulator.system, simulator.steps
-    is_line = system.problem.mesh.coordinates == 1
+    display, steps = simulator.plant.display, simulator.steps
+    is_line = display.nodes.shape[1] == 1
     trials = _TRIALS if is_line else 2
-    most = min(400 if is_line else 50, max(4, _FILM_VALUES // len(system.unknowns.fixed)))
+    most = min(400 if is_line else 50, max(4, _FILM_VALUES // len(display.fixed)))
     kept = np.unique(np.linspace(0, steps, min(steps, most) + 1).round().astype(int))
     films, finals, controls = [], [], []
     for controller in (make_pass(policy, simulator, trials, keep=False), idle(simulator, trials)):
@@ -50,19 +47,9 @@ def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sampl
             if step + 1 in kept:
                 film.append(simulator.states()[:, 0].copy())
         films.append(np.column_stack(film))
-        finals.append(system.nodal_values(simulator.states()))
+        finals.append(display.nodal_values(simulator.states()))
 
-    times, host = kept * simulator.time_step, Host(np.float64)
-    at, batch = (
-        state_at_nodes(system.space, system.unknowns, host),
-        host.zeros(system.unknowns.count, padded(len(kept))),
-    )
-    shown = []
-    for states in films:
-        batch[:, : len(kept)] = states
-        values = system.problem.equation.shown(at.move_to(batch, times[-1]))
-        shown.append(np.array(values[:, : len(kept)].T, dtype=np.float32))
-    fields = np.array(
-        [system.nodal_values(states).transpose(2, 0, 1) for states in films], np.float32
-    )
+    times = kept * simulator.time_step
+    shown = [display.shown(states, times[-1]).T.astype(np.float32) for states in films]
+    fields = np.array([display.nodal_values(part).transpose(2, 0, 1) for part in films], np.float32)
     return Sample(times, fields, np.array(shown), np.array(finals), np.array(controls[:steps]))

@@ -3,25 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.plant.display import Marker
 from idvrl_fem.results.storage import read_arrays, write_arrays
 
-MarkerKind = Literal["actuator", "target", "sensor", "group"]
 _OFF_SCALE = 20
-
-
-@dataclass(frozen=True)
-class Marker:
-    """A label at `position`, with an `outline` shaped (segments, 2, coordinates)."""
-
-    kind: MarkerKind
-    name: str
-    position: Floats
-    outline: Floats
 
 
 @dataclass(frozen=True)

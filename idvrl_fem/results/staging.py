@@ -1,124 +1,26 @@
-"""Build scenes: of a mesh with its names, of a problem's set-up, and of a rollout."""
-
-import itertools
+"""Build scenes: of a mesh with its names, of a plant's set-up, and of a rollout."""
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.mesh import simplices
+from idvrl_fem.arrays import Floats
+from idvrl_fem.discretize import markers
 from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.model.conditions import OnBoundary
-from idvrl_fem.model.parts import Target
-from idvrl_fem.model.values import sample
-from idvrl_fem.results.scene import Marker, MarkerKind, Scene
-from idvrl_fem.simulation.system import System
-
-# A quadratic cell as linear ones, in the reference element's numbering.
-_SUBCELLS = {
-    1: [[0, 2], [2, 1]],
-    2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
-    3: [
-        *([0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3]),
-        *([4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]),
-    ],
-}
+from idvrl_fem.plant.display import Display
+from idvrl_fem.results.scene import Scene
 
 
-def _marker(
-    mesh: Mesh, kind: MarkerKind, name: str, at: Floats, outline: Floats | None = None
-) -> Marker:
-    outline = np.empty((0, 2, mesh.coordinates)) if outline is None else outline
-    return Marker(kind, name, mesh.in_file_units(np.asarray(at)), mesh.in_file_units(outline))
+def field_scene(display: Display, panels: list[str], times: Floats, values: Floats) -> Scene:
+    geometry = display.nodes, display.cells
+    return Scene(*geometry, panels, display.label, times, values, display.markers())
 
 
-def _most_central(points: Floats) -> Floats:
-    return np.asarray(points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()])
-
-
-def _group(mesh: Mesh, kind: MarkerKind, name: str, members: Ints) -> Marker:
-    """Outline cells or facets. A sheet in 3D gets all its edges, and anything else its rim."""
-    centre = _most_central(mesh.points[members].mean(axis=1))
-    if members.shape[1] == mesh.dimension + 1 and mesh.dimension > 1:
-        members = simplices.outer_facets(members)[0]
-    if members.shape[1] == 1:
-        members = members.repeat(2, axis=1)
-    edges = members[:, simplices.corner_pairs(members.shape[1])].reshape(-1, 2)
-    return _marker(mesh, kind, name, centre, mesh.points[edges])
-
-
-def _target(mesh: Mesh, name: str, target: Target) -> Marker:
-    if target.lower and target.upper:
-        ends = np.clip([target.lower, target.upper], mesh.lower, mesh.lower + mesh.extent)
-        corners = np.array(list(itertools.product(*ends.T)))
-        edges = [
-            (a, b) for a, b in simplices.corner_pairs(len(corners)) if (a ^ b).bit_count() == 1
-        ]
-        return _marker(mesh, "target", name, ends.mean(axis=0), corners[np.array(edges)])
-    if target.center and target.radius:
-        angles, axes = np.linspace(0, 2 * np.pi, 41)[:, None], np.eye(mesh.coordinates)
-        planes = list(itertools.combinations(axes, 2)) or [(axes[0], 0 * axes[0])]
-        rings = np.array([np.cos(angles) * a + np.sin(angles) * b for a, b in planes])
-        outline = np.stack([rings[:, :-1], rings[:, 1:]], axis=2).reshape(-1, 2, mesh.coordinates)
-        center = np.array(target.center)
-        return _marker(mesh, "target", name, center, center + target.radius * outline)
-    if target.boundary:
-        return _group(mesh, "target", name, mesh.facets(*target.boundary))
-    cells = mesh.cells[mesh.region(target.region)] if target.region else mesh.cells
-    if target.where is not None:
-        inside = (sample(target.where, mesh.points) != 0)[cells].sum(axis=1)
-        cells = cells[inside >= min(inside.max(), mesh.dimension)]
-    return _group(mesh, "target", name, cells)
-
-
-def _task_markers(system: System) -> list[Marker]:
-    problem, mesh, markers = system.problem, system.problem.mesh, []
-    for name, actuator, profile in zip(
-        problem.actuator_names, problem.actuators, system.profiles, strict=True
-    ):
-        if actuator.boundary:
-            markers.append(_group(mesh, "actuator", name, mesh.facets(*actuator.boundary)))
-        else:
-            strongest = system.space.nodes[np.abs(profile) > 0.8 * np.abs(profile).max()]
-            at = np.array(actuator.center or _most_central(strongest))
-            markers.append(_marker(mesh, "actuator", name, at))
-    return markers + list(
-        map(_target, itertools.repeat(mesh), problem.target_names, problem.targets)
-    )
-
-
-def field_scene(
-    system: System, panels: list[str], label: str, times: Floats, values: Floats, more: list[Marker]
-) -> Scene:
-    space, mesh = system.space, system.problem.mesh
-    cells = space.cell_nodes
-    if space.degree == 2:
-        cells = cells[:, _SUBCELLS[mesh.dimension]].reshape(-1, mesh.dimension + 1)
-    markers = _task_markers(system) + more
-    return Scene(mesh.in_file_units(space.nodes), cells, panels, label, times, values, markers)
-
-
-def setup_scene(system: System) -> Scene:
-    problem, mesh = system.problem, system.problem.mesh
-    more = [
-        _group(mesh, "group", f"{', '.join(part.on)}: {part.type_name}", mesh.facets(*part.on))
-        for part in problem.conditions
-        if isinstance(part, OnBoundary)
-    ]
-    more += [_marker(mesh, "sensor", "", np.array(point)) for point in problem.sensors.points]
-    sizes = np.abs(system.profiles)
-    strongest = (sizes / sizes.max(axis=1, keepdims=True)).max(axis=0)
-    return field_scene(
-        system, [problem.name], "actuator profiles", np.zeros(1), strongest[None, None], more
-    )
+def setup_scene(display: Display, title: str) -> Scene:
+    sizes = np.abs(display.profiles)
+    strongest = (sizes / sizes.max(axis=1, keepdims=True)).max(axis=0)[None, None]
+    geometry, marked = (display.nodes, display.cells), display.markers() + display.setup_markers()
+    return Scene(*geometry, [title], "actuator profiles", np.zeros(1), strongest, marked)
 
 
 def mesh_scene(mesh: Mesh, title: str) -> Scene:
-    groups = [
-        *mesh.boundaries.items(),
-        *((name, mesh.cells[rows]) for name, rows in mesh.regions.items()),
-    ]
-    # Larger groups first, so that those inside them are drawn on top.
-    groups.sort(key=lambda group: (-group[1].shape[1], -len(group[1])))
-    markers = [_group(mesh, "group", name, members) for name, members in groups[:60]]
     blank = np.zeros((1, 1, len(mesh.points)))
-    return Scene(mesh.points, mesh.cells, [title], "", np.zeros(1), blank, markers)
+    return Scene(mesh.points, mesh.cells, [title], "", np.zeros(1), blank, markers.of_mesh(mesh))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results import folder, paraview, staging
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.report import write_report
@@ -13,14 +14,13 @@ from idvrl_fem.results.sample import Sample
 from idvrl_fem.results.scene import Scene
 from idvrl_fem.results.storage import read_json, write_arrays
 from idvrl_fem.results.tables import write_table
-from idvrl_fem.simulation.system import System
 
 _log = logging.getLogger(__name__)
 _CASES = ["controlled", "uncontrolled"]
 
 
 def write_results(
-    run: Path, curve: Curve, sampled: tuple[System, Sample] | None, plots: bool
+    run: Path, curve: Curve, sampled: tuple[Plant, Sample] | None, plots: bool
 ) -> None:
     """`summary.json` must be there already. A black-box run has nothing `sampled`."""
     summary, scene = read_json(run / folder.SUMMARY), None
@@ -42,19 +42,18 @@ def write_results(
     write_report(run)
 
 
-def _save_sample(run: Path, system: System, sample: Sample) -> Scene:
-    problem, equation = system.problem, system.problem.equation
-    label = equation.shown_name or equation.fields[0]
-    scene = staging.field_scene(system, _CASES, label, sample.times, sample.shown, [])
+def _save_sample(run: Path, plant: Plant, sample: Sample) -> Scene:
+    display = plant.display
+    scene = staging.field_scene(display, _CASES, sample.times, sample.shown)
     arrays = dict(zip(_CASES, sample.fields, strict=True)) | {
         "nodes": scene.points,
         "times": scene.times,
     }
-    write_arrays(run / folder.FIELDS, arrays, {"fields": equation.fields})
+    write_arrays(run / folder.FIELDS, arrays, {"fields": display.fields})
     scene.save(run / folder.SCENE)
-    signals = np.column_stack([problem.time_step * np.arange(problem.steps), sample.controls])
-    write_table(run / folder.CONTROL_TABLE, ["t", *problem.actuator_names], signals.tolist())
-    paraview.write_series(run, scene, equation.fields, sample.fields)
+    signals = np.column_stack([plant.time_step * np.arange(plant.steps), sample.controls])
+    write_table(run / folder.CONTROL_TABLE, ["t", *display.actuators], signals.tolist())
+    paraview.write_series(run, scene, display.fields, sample.fields)
     return scene
 
 
@@ -64,27 +63,23 @@ def _draw_learning_curve(run: Path, curve: Curve, summary: dict[str, Any]) -> No
     charts.learning_curve(run / folder.CURVE_CHART, curve, summary)
 
 
-def _draw_sample(run: Path, scene: Scene, system: System, sample: Sample) -> None:
+def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:
     from idvrl_fem.results.pictures import charts, matplotlib_view, render
 
-    problem = system.problem
+    display = plant.display
     with render.names_as_text():
-        names = problem.actuator_names
-        charts.control_signals(
-            run / folder.CONTROL_CHART, problem.time_step, sample.controls, names
-        )
+        names = display.actuators
+        charts.control_signals(run / folder.CONTROL_CHART, plant.time_step, sample.controls, names)
         if not scene.is_line:
             if render.draw(scene, run / folder.PICTURE, run / folder.ANIMATION) != "PyVista":
                 _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)
             return
         wanted = []
-        for target in system.cost.targets:
-            values = np.full(system.space.size, np.nan)
-            values[target.nodes] = target.desired(problem.duration)
+        for target in plant.cost.targets:
+            values = np.full(len(display.nodes), np.nan)
+            values[target.nodes] = target.desired(plant.steps * plant.time_step)
             wanted.append((target.field, values))
-        finals = {
-            field: sample.finals[:, problem.equation.fields.index(field)] for field, _ in wanted
-        }
+        finals = {field: sample.finals[:, display.fields.index(field)] for field, _ in wanted}
         charts.space_time(run / folder.PICTURE, scene)
         charts.final_profiles(run / folder.PROFILE_CHART, scene, finals, wanted)
         matplotlib_view.write(scene, None, run / folder.ANIMATION)

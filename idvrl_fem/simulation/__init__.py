@@ -1,1 +1,1 @@
-"""A problem and a space make a batched simulator: factor once, step all rollouts together."""
+"""Step a plant in batches, and find its exact optima."""

@@ -10,8 +10,8 @@ from idvrl_fem.compute.normals import TILE, tile_keys
 
 
 class Stream(IntEnum):
-    DOMAIN = 0
-    BOUNDARY = 1
+    """A plant's channels have 0 and 1."""
+
     START = 2
     SENSORS = 3
 
@@ -34,7 +34,7 @@ class Layout:
 class Draws:
     """At least `rows` standard normals for each draw and step."""
 
-    def __init__(self, backend: Backend, layout: Layout, rows: int, stream: Stream) -> None:
+    def __init__(self, backend: Backend, layout: Layout, rows: int, stream: int) -> None:
         self._backend, self._layout, self._stream = backend, layout, stream
         self._normals = backend.zeros(-(-rows // (2 * TILE)) * 2 * TILE, layout.draws)
         self._wanted = self._normals[:rows]

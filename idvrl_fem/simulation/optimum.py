@@ -11,8 +11,8 @@ import numpy as np
 
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.linear_step import LinearStep, compressed
-from idvrl_fem.simulation.system import System
 
 # In multiplications, about ten seconds.
 QUICK_BUDGET = 2e10
@@ -35,27 +35,27 @@ class Optimum:
         return np.asarray(-(self.gains[step] @ states).T - self.offsets[step])
 
 
-def why_unknown(system: System, budget: float) -> str | None:
-    if system.has_pointwise_terms or not system.has_constant_gain:
+def why_unknown(plant: Plant, budget: float) -> str | None:
+    if plant.dynamics.terms or any(channel.varying_gain for channel in plant.channels):
         return "a source or the gain depends on the state or on time"
-    if any(part.min is not None or part.max is not None for part in system.problem.actuators):
+    if np.isfinite(plant.bounds).any():
         return "the controls are bounded"
-    if system.solver.factors is None:
+    if plant.solver.factors is None:
         return "it needs the direct solver"
-    rank, steps = system.cost.weights.shape[0], system.problem.steps
-    work = steps * rank * (system.solver.factors.entries + system.unknowns.count * rank / 10)
-    if work > budget or steps * len(system.gram) * system.unknowns.count > budget / 200:
+    rank, steps = plant.cost.weights.shape[0], plant.steps
+    work = steps * rank * (plant.solver.factors.entries + plant.size * rank / 10)
+    if work > budget or steps * len(plant.gram) * plant.size > budget / 200:
         return "it would take too long"
     return None
 
 
-def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Optimum:
+def solve_riccati(plant: Plant, starts: Floats, budget: float = np.inf) -> Optimum:
     """`starts` holds the equally likely starting states, in columns."""
-    if reason := why_unknown(system, budget):
+    if reason := why_unknown(plant, budget):
         raise InputError(f"the exact optimum is not available: {reason}")
-    problem, cost, step = system.problem, system.cost, LinearStep(system)
-    actuators, inputs = len(system.gram), step.inputs
-    effort = problem.time_step * system.gram / 2
+    cost, step = plant.cost, LinearStep(plant)
+    actuators, inputs = len(plant.gram), step.inputs
+    effort = plant.time_step * plant.gram / 2
     increment = step.cost_root()
     negligible = 1e-15 * np.square(increment).sum()
 
@@ -65,10 +65,10 @@ def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Opt
     gain = coupling.T
     inverse: Floats = np.linalg.pinv(effort, hermitian=True)
     slope = np.zeros((len(inputs), 1))  # The value function's linear term.
-    gains, offsets = np.empty((problem.steps, *gain.shape)), np.empty((problem.steps, actuators))
-    prices = np.empty((problem.steps, actuators, actuators))
+    gains, offsets = np.empty((plant.steps, *gain.shape)), np.empty((plant.steps, actuators))
+    prices = np.empty((plant.steps, actuators, actuators))
     noise_cost = noise_cost_of_step = 0.0
-    for k in reversed(range(problem.steps)):
+    for k in reversed(range(plant.steps)):
         pulled, noise = step.backward(increment)
         overlap = increment.T @ inputs
         steered = overlap[:, :actuators]
@@ -80,12 +80,12 @@ def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Opt
         damping = np.linalg.cholesky(np.eye(len(steered)) + steered @ inverse @ steered.T)
         increment = np.linalg.solve(damping, (pulled - gain.T @ steered.T).T).T
         increment = compressed(increment, negligible)
-        noise_cost += problem.start.noise**2 * np.square(increment[system.evolving]).sum()
+        noise_cost += plant.start.noise**2 * np.square(increment[plant.dynamics.evolving]).sum()
 
         prices[k] = effort + inputs[:, :-1].T @ weighted[:, :-1]
         inverse = np.linalg.pinv(prices[k], hermitian=True)
         gains[k] = gain = inverse @ coupling.T
-        wanted = cost.reading.T @ (cost.weights @ cost.desired((k + 1) * problem.time_step))
+        wanted = cost.reading.T @ (cost.weights @ cost.desired((k + 1) * plant.time_step))
         slope += weighted[:, -1:] - wanted[:, None]
         pushed = inputs[:, :-1].T @ slope
         offsets[k] = (inverse @ pushed)[:, 0]
@@ -96,11 +96,11 @@ def solve_riccati(system: System, starts: Floats, budget: float = np.inf) -> Opt
 
 
 def cost_without_noise(step: LinearStep, law: Optimum, states: Floats) -> float:
-    problem, cost, total = step.system.problem, step.system.cost, 0.0
-    effort = problem.time_step * step.system.gram / 2
-    for k in range(problem.steps):
+    plant, cost, total = step.plant, step.plant.cost, 0.0
+    effort = plant.time_step * plant.gram / 2
+    for k in range(plant.steps):
         controls = law.control(states, k).T
         states = step.forward(states) + step.inputs[:, :-1] @ controls + step.inputs[:, -1:]
-        errors = cost.reading @ states - cost.desired((k + 1) * problem.time_step)[:, None]
+        errors = cost.reading @ states - cost.desired((k + 1) * plant.time_step)[:, None]
         total += (errors * (cost.weights @ errors)).sum() + (controls * (effort @ controls)).sum()
     return float(total / states.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from idvrl_fem.arrays import Floats, Sparse
-from idvrl_fem.model.parts import Sensors
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.linear_step import LinearStep, compressed
 from idvrl_fem.simulation.optimum import (
     QUICK_BUDGET,
@@ -15,7 +15,6 @@ from idvrl_fem.simulation.optimum import (
     solve_riccati,
     why_unknown,
 )
-from idvrl_fem.simulation.system import System
 
 
 @dataclass(frozen=True)
@@ -27,32 +26,32 @@ class References:
     sensor_optimal: float | None = None
 
 
-def references(system: System, starts: Floats) -> References:
+def references(plant: Plant, starts: Floats) -> References:
     """Those that exist and take only seconds. `starts` holds the equally likely starting states."""
-    if why_unknown(system, QUICK_BUDGET):
+    if why_unknown(plant, QUICK_BUDGET):
         return References()
-    optimum, step = solve_riccati(system, starts), LinearStep(system)
+    optimum, step = solve_riccati(plant, starts), LinearStep(plant)
     by_sensors = None
-    if system.problem.sensors != Sensors():
+    if plant.readings.are_sensors:
         by_sensors = _sensor_optimum(step, optimum, starts)
     return References(optimum, _best_schedule(step, optimum, starts), by_sensors)
 
 
-def _start_root(system: System, starts: Floats, columns: Floats) -> Floats:
+def _start_root(plant: Plant, starts: Floats, columns: Floats) -> Floats:
     """S with SᵀS the covariance of the start along these columns."""
     swings = (starts - starts.mean(axis=1, keepdims=True)) / np.sqrt(starts.shape[1])
-    return np.vstack([swings.T @ columns, system.problem.start.noise * columns[system.evolving]])
+    return np.vstack([swings.T @ columns, plant.start.noise * columns[plant.dynamics.evolving]])
 
 
 def _best_schedule(step: LinearStep, optimum: Optimum, starts: Floats) -> float:
     """A schedule steers the mean as well as feedback does, and leaves the variance alone."""
     total = cost_without_noise(step, optimum, starts.mean(axis=1, keepdims=True))
-    root, steps = step.cost_root(), step.system.problem.steps
+    root, steps = step.cost_root(), step.plant.steps
     negligible = 1e-15 * np.square(root).sum()
     for lag in range(steps):
         root, noise = step.backward(root)
         total += (steps - lag) * np.square(noise).sum()
-        total += np.square(_start_root(step.system, starts, root)).sum()
+        total += np.square(_start_root(step.plant, starts, root)).sum()
         if not total < 1e200:
             return np.inf
         root = compressed(root, negligible)
@@ -61,8 +60,8 @@ def _best_schedule(step: LinearStep, optimum: Optimum, starts: Floats) -> float:
 
 def _sensor_optimum(step: LinearStep, optimum: Optimum, starts: Floats) -> float | None:
     """LQG: the optimum, plus the price of the Kalman filter's error in the best control."""
-    system = step.system
-    sensors = (system.observation.matrix @ system.unknowns.extension).tocsr()
+    plant = step.plant
+    sensors = plant.readings.matrix.tocsr()
     sensors = sensors[np.flatnonzero(abs(sensors).sum(axis=1))]
     basis = _telling_basis(step, sensors, optimum.gains)
     if basis is None:
@@ -71,11 +70,11 @@ def _sensor_optimum(step: LinearStep, optimum: Optimum, starts: Floats) -> float
     motion, disturbance = pulled.T @ basis, noise.T @ noise
     # No more combinations of the readings tell anything than there are states.
     reading = np.linalg.qr(sensors @ basis).R
-    start = _start_root(system, starts, basis)
+    start = _start_root(plant, starts, basis)
     error, total = start.T @ start, optimum.objective
     for gain, price in zip(optimum.gains @ basis, optimum.prices, strict=True):
         overlap = reading @ error
-        surprise = overlap @ reading.T + system.problem.sensors.noise**2 * np.eye(len(reading))
+        surprise = overlap @ reading.T + plant.readings.noise**2 * np.eye(len(reading))
         error = error - overlap.T @ linalg.pinvh(surprise, rtol=1e-11) @ overlap
         total += np.trace(price @ gain @ error @ gain.T)
         error = motion @ ((error + error.T) / 2) @ motion.T + disturbance

@@ -1,7 +1,7 @@
 """The batched simulator that the learner drives."""
 
 import math
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -10,14 +10,21 @@ from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.choose import make_backend
 from idvrl_fem.compute.lanes import padded
 from idvrl_fem.errors import InputError
+from idvrl_fem.plant.parts import Channel
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.forcing import Forcing
-from idvrl_fem.simulation.observation import by_nearest_reading
 from idvrl_fem.simulation.stepper import Stepper
-from idvrl_fem.simulation.system import System
 
 _WARM_STARTS = 16
 _CACHED_TARGET_VALUES = 4_000_000
+
+
+def _by_nearest_reading(channel: Channel, count: int) -> Sparse:
+    """The profiles, split up: row j · N + a is actuator a on the nodes nearest to reading j."""
+    profiles, (actuators, entries) = channel.profiles.tocoo(), channel.profiles.shape
+    rows = channel.nearest_readings()[profiles.col] * actuators + profiles.row
+    return sparse.csr_array((profiles.data, (rows, profiles.col)), (count * actuators, entries))
 
 
 class FieldSimulator:
@@ -27,43 +34,30 @@ class FieldSimulator:
     blows up turns non-finite and leaves the others alone; callers silence NumPy's warnings.
     """
 
-    def __init__(self, system: System, device: str = "host", threads: int = 1) -> None:
-        problem, unknowns, cost = system.problem, system.unknowns, system.cost
-        self.system, self.takes_tensors = system, device != "host"
-        self.steps, self.time_step, self.rho = problem.steps, problem.time_step, problem.noise.rho
-        self.gram, self.observation_shape = system.gram, system.observation.shape
-        self.bounds = np.array(
-            [
-                [-math.inf if part.min is None else part.min for part in problem.actuators],
-                [math.inf if part.max is None else part.max for part in problem.actuators],
-            ]
-        )
+    def __init__(self, plant: Plant, device: str = "host", threads: int = 1) -> None:
+        cost, readings = plant.cost, plant.readings
+        self.plant, self.takes_tensors = plant, device != "host"
+        self.steps, self.time_step, self.rho = plant.steps, plant.time_step, plant.rho
+        self.gram, self.bounds, self.observation_shape = plant.gram, plant.bounds, readings.shape
         self.backend = backend = make_backend(
-            problem.training.precision,
-            system.single_precision_suffices,
-            device,
-            threads,
+            plant.numerics.precision, plant.single_precision_suffices, device, threads
         )
-        self.stepper = Stepper(system, backend)
-        self.forcings = [Forcing(system, channel, backend) for channel in system.channels]
-        reading = system.observation.matrix
-        self._observe = backend.operator(reading @ unknowns.extension, reading @ unknowns.fixed)
+        self.stepper = Stepper(plant, backend)
+        self.forcings = [Forcing(plant, channel, backend) for channel in plant.channels]
+        self._observe = backend.operator(readings.matrix, readings.offset)
         self._error = backend.operator(cost.reading, None if cost.varies else -cost.desired(0.0))
         self._weigh = backend.operator(cost.weights)
         self._desired = lru_cache(_CACHED_TARGET_VALUES // cost.weights.shape[0])(
             lambda step: backend.constant(cost.desired(step * self.time_step)[:, None])
         )
-        self._start_noise = backend.constant(problem.start.noise * system.evolving[:, None])
-        inside = sparse.csr_array(abs(reading)).sum(axis=1)[:, None] > 0
-        self._sensor_noise = backend.constant(problem.sensors.noise * inside)
+        self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
+        self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
         self._layout: Layout | None = None
-        self._localizer = cache(
-            lambda channel: by_nearest_reading(channel, system.observation, system.space.nodes)
-        )
+        self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
         # The states that rollouts start from, in columns.
-        self.starts = system.start[:, None]
-        if problem.start.warm_up:
-            self.starts = self._warm_up(max(1, round(problem.start.warm_up / self.time_step)))
+        self.starts = plant.start.state[:, None]
+        if plant.start.warm_up:
+            self.starts = self._warm_up(plant.start.warm_up)
 
     def reset(self, seed: int, rollouts: range, paired: bool = True) -> Batch:
         """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
@@ -110,7 +104,7 @@ class FieldSimulator:
         """Each reading's share of Γ, for the pointwise inner product."""
         shares: Sparse = sum(
             self._localizer(channel) @ channel.mass @ channel.profiles.T
-            for channel in self.system.channels
+            for channel in self.plant.channels
         )
         blocks = shares.toarray().reshape(-1, *self.gram.shape)
         return np.asarray(blocks + blocks.transpose(0, 2, 1)) / 2
@@ -127,7 +121,7 @@ class FieldSimulator:
 
     def _cost(self) -> Batch:
         self._error(self._state, self._errors)
-        if self.system.cost.varies:
+        if self.plant.cost.varies:
             self._errors -= self._desired(self._step)
         self._weigh(self._errors, self._weighed)
         return self.backend.column_dots(self._errors, self._weighed)
@@ -141,9 +135,9 @@ class FieldSimulator:
         return self._readings[:, : self._count].T.reshape(self._count, *self.observation_shape)
 
     def _allocate(self, layout: Layout) -> None:
-        backend, problem = self.backend, self.system.problem
-        unknowns, readings = self.system.unknowns.count, math.prod(self.observation_shape)
-        errors, actuators = self.system.cost.weights.shape[0], len(self.gram)
+        backend, plant = self.backend, self.plant
+        unknowns, readings = self.plant.size, math.prod(self.observation_shape)
+        errors, actuators = self.plant.cost.weights.shape[0], len(self.gram)
         self._layout = layout
         (
             self._state,
@@ -160,9 +154,9 @@ class FieldSimulator:
         for forcing in self.forcings:
             forcing.allocate(layout)
         self._start_draws = self._sensor_draws = None
-        if problem.start.noise:
+        if plant.start.noise:
             self._start_draws = Draws(backend, layout, unknowns, Stream.START)
-        if problem.sensors.noise:
+        if plant.readings.noise:
             self._sensor_draws = Draws(backend, layout, readings, Stream.SENSORS)
 
     @np.errstate(all="ignore")
@@ -171,7 +165,7 @@ class FieldSimulator:
         kept = np.linspace(steps // 2, steps - 1, _WARM_STARTS).astype(int).tolist()
         self.reset(seed=0, rollouts=range(_WARM_STARTS), paired=False)
         idle = self.backend.zeros(_WARM_STARTS, len(self.gram))
-        starts = np.empty((self.system.unknowns.count, _WARM_STARTS))
+        starts = np.empty((self.plant.size, _WARM_STARTS))
         for step in range(steps):
             self.step(idle)
             for column in np.flatnonzero(np.equal(kept, step)):

@@ -2,8 +2,7 @@
 
 from idvrl_fem.arrays import Batch
 from idvrl_fem.compute.backend import Backend
-from idvrl_fem.simulation.pointwise import PointwiseTerms
-from idvrl_fem.simulation.system import System
+from idvrl_fem.plant.plant import Plant
 
 # Two sweeps give second order, but amplify every oscillation a little. Three do not.
 _MIDPOINT_SWEEPS = 3
@@ -12,18 +11,13 @@ _MIDPOINT_SWEEPS = 3
 class Stepper:
     """`begin` starts a right side, the caller adds forcing to it, and `finish` moves the state."""
 
-    def __init__(self, system: System, backend: Backend) -> None:
-        problem = system.problem
-        self._backend, self._rows = backend, system.unknowns.count
-        self._is_midpoint, self._reach = system.theta < 1, system.theta * problem.time_step
-        self._inertia = backend.operator(system.rate, self._reach * system.load)
-        self._extrapolation = backend.constant(system.extrapolation)
-        self._solve = system.solver.on(backend)
-        self._terms = None
-        if system.has_pointwise_terms:
-            self._terms = PointwiseTerms(
-                problem.equation, system.space, system.unknowns, backend, self._reach
-            )
+    def __init__(self, plant: Plant, backend: Backend) -> None:
+        dynamics, reach = plant.dynamics, plant.theta * plant.time_step
+        self._backend, self._rows, self._is_midpoint = backend, plant.size, plant.theta < 1
+        self._inertia = backend.operator(dynamics.rate, reach * dynamics.load)
+        self._extrapolation = backend.constant(plant.extrapolation)
+        self._solve = plant.solver.on(backend)
+        self._terms = dynamics.terms and dynamics.terms.on(backend, reach)
 
     def allocate(self, width: int) -> None:
         self._right = self._backend.zeros(self._rows, width)
@@ -37,7 +31,7 @@ class Stepper:
     def finish(self, state: Batch, t: float) -> None:
         if not self._is_midpoint:
             if self._terms:
-                self._terms.add(state, t, self._right)
+                self._terms(state, t, self._right)
             self._solve(self._right, state)
             return
         middle = self._middle
@@ -45,7 +39,7 @@ class Stepper:
         if self._terms:
             for _ in range(_MIDPOINT_SWEEPS):
                 self._swept[:] = self._right
-                self._terms.add(middle, t + self._reach, self._swept)
+                self._terms(middle, t, self._swept)
                 self._solve(self._swept, middle)
         else:
             self._solve(self._right, middle)

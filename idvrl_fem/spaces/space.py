@@ -97,6 +97,14 @@ class Space(ABC):
     def cell_nodes(self) -> Ints:
         return self.nodes_of(self.mesh.cells)
 
+    @property
+    def drawn_cells(self) -> Ints:
+        """Simplices between the nodes."""
+        if self.degree == 1:
+            return self.cell_nodes
+        pieces = reference.SUBCELLS[self.mesh.dimension]
+        return self.cell_nodes[:, pieces].reshape(-1, self.mesh.dimension + 1)
+
     @cached_property
     def from_vertices(self) -> Sparse:
         """Embeds the piecewise linear functions in this space."""

@@ -13,33 +13,27 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.simulation.optimum import solve_riccati
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
+from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 
 
 class OptimalController:
     """`controller(field, t)` gives the best controls, for a field shaped as a policy takes it."""
 
     def __init__(self, problem: Problem) -> None:
-        self._system = system = build_system(problem)
-        rank = system.cost.weights.shape[0] + problem.steps * len(system.gram) // 6
-        check_memory(
-            48 * rank * system.unknowns.count,
-            "the exact optimum",
-            "use a coarser mesh",
-            on_each_rank=False,
-        )
-        starts = FieldSimulator(system).starts if problem.start.warm_up else system.start[:, None]
-        self._law = solve_riccati(system, starts)
-        self.objective = float(self._law.objective)
-        self.nodes = problem.mesh.in_file_units(system.space.nodes)
+        self._plant = plant = build_plant(problem)
+        rank = plant.cost.weights.shape[0] + plant.steps * len(plant.gram) // 6
+        need = 48 * rank * plant.size
+        check_memory(need, "the exact optimum", "use a coarser mesh", on_each_rank=False)
+        starts = FieldSimulator(plant).starts if plant.start.warm_up else plant.start.state[:, None]
+        self._law = solve_riccati(plant, starts)
+        self.objective, self.nodes = float(self._law.objective), plant.display.nodes
 
     def __call__(self, field: Any, t: float) -> Floats:
-        unknowns, problem = self._system.unknowns, self._system.problem
-        shape = (len(unknowns.fields), len(self.nodes))[len(unknowns.fields) == 1 :]
+        plant, shape = self._plant, self._plant.display.field_shape
         if np.shape(field)[-len(shape) :] != shape:
             raise InputError(f"the field must have shape {shape}, not {np.shape(field)}")
-        states = np.reshape(field, (-1, len(unknowns.fixed)))[:, unknowns.sources].T
-        step = int(np.clip(t / problem.time_step + 1e-6, 0, problem.steps - 1))
+        states = plant.display.unknowns_of(np.reshape(field, (-1, len(plant.display.fixed))).T)
+        step = int(np.clip(t / plant.time_step + 1e-6, 0, plant.steps - 1))
         return self._law.control(states, step).reshape(*np.shape(field)[: -len(shape)], -1)
 
 

@@ -14,13 +14,14 @@ from idvrl_fem.errors import InputError
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import make_policy
 from idvrl_fem.learning.team import Team
+from idvrl_fem.model.settings import Training
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.simulation.system import System
 
 _log = logging.getLogger(__name__)
 CPU = torch.device("cpu")
 # Below this, a step is a few small products, and launching them would keep a GPU idle.
-_VERTICES_FOR_GPU = 20_000
+_NODES_FOR_GPU = 20_000
 _TIMED_STEPS = 4
 _NO_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|can't allocate memory")
 
@@ -51,26 +52,25 @@ def gpu_for(wanted: str, worthwhile: bool) -> torch.device | None:
     return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
 
 
-def simulator_on(system: System, gpu: torch.device | None) -> FieldSimulator:
-    return FieldSimulator(system, "host" if gpu is None else str(gpu), torch.get_num_threads())
+def simulator_on(plant: Plant, gpu: torch.device | None) -> FieldSimulator:
+    return FieldSimulator(plant, "host" if gpu is None else str(gpu), torch.get_num_threads())
 
 
 def placed_simulator(
-    system: System, network: nn.Module | None, team: Team
+    plant: Plant, settings: Training, network: nn.Module | None, team: Team
 ) -> tuple[FieldSimulator, torch.device]:
     """With "auto", whichever is faster. torch's sparse solves can make a GPU the slower one."""
-    problem = system.problem
-    worthwhile = network is not None or len(problem.mesh.points) >= _VERTICES_FOR_GPU
-    gpu = gpu_for(problem.training.device, worthwhile)
-    if gpu is None or problem.training.device != "auto":
-        return simulator_on(system, gpu), gpu or CPU
+    worthwhile = network is not None or len(plant.display.nodes) >= _NODES_FOR_GPU
+    gpu = gpu_for(settings.device, worthwhile)
+    if gpu is None or settings.device != "auto":
+        return simulator_on(plant, gpu), gpu or CPU
 
-    count, on_cpu = len(team.share(problem.training.rollouts)), simulator_on(system, None)
-    seconds = [seconds_per_step(on_cpu, CPU, network, count), float("inf")]
+    count, on_cpu = len(team.share(settings.rollouts)), simulator_on(plant, None)
+    seconds = [seconds_per_step(on_cpu, CPU, settings, network, count), float("inf")]
     try:
         with plain_memory_errors():
-            on_gpu = simulator_on(system, gpu)
-            seconds[1] = seconds_per_step(on_gpu, gpu, network, count)
+            on_gpu = simulator_on(plant, gpu)
+            seconds[1] = seconds_per_step(on_gpu, gpu, settings, network, count)
     except MemoryError:
         _log.info("The job does not fit on the GPU.")
     cpu_time, gpu_time = (team.total(torch.tensor(seconds)) / team.size).tolist()
@@ -79,10 +79,14 @@ def placed_simulator(
 
 
 def seconds_per_step(
-    simulator: FieldSimulator, device: torch.device, network: nn.Module | None, rollouts: int
+    simulator: FieldSimulator,
+    device: torch.device,
+    settings: Training,
+    network: nn.Module | None,
+    rollouts: int,
 ) -> float:
     """The least of a few, since the first also compiles and allocates."""
-    policy = make_policy(simulator, simulator.system.problem.resolved_training, network).to(device)
+    policy = make_policy(simulator, settings, network).to(device)
     controller, times = make_pass(policy, simulator, rollouts, keep=False), []
     for _ in range(_TIMED_STEPS):
         observation = simulator.reset(0, range(rollouts))

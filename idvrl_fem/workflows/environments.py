@@ -20,16 +20,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from idvrl_fem.arrays import Batch, Bools, Floats, Ints
+from idvrl_fem.discretize.size import check_size
 from idvrl_fem.errors import InputError
 from idvrl_fem.learning.calibration import control_sizes
 from idvrl_fem.learning.rollouts import to_numpy
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
-from idvrl_fem.simulation.diagnostics import check_size
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.workflows.devices import gpu_for, simulator_on
-from idvrl_fem.workflows.preparation import build_system, with_settings
+from idvrl_fem.workflows.preparation import build_plant, with_settings
 
 _HUGE = 1e30
 Info = dict[str, Any]
@@ -46,7 +46,7 @@ class _Cohort:
 
 
 def _simulator_for(problem: Problem) -> FieldSimulator:
-    return simulator_on(build_system(problem), gpu_for(problem.training.device, worthwhile=False))
+    return simulator_on(build_plant(problem), gpu_for(problem.training.device, worthwhile=False))
 
 
 class _CopiedWhole:

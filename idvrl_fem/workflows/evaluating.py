@@ -18,7 +18,7 @@ from idvrl_fem.results.trained_policy import restore_policy
 from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.finishing import finish
 from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
+from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.resuming import source_of
 
@@ -62,7 +62,9 @@ def evaluate(
         problem = with_settings(
             remesh(trained_on.replace(training=anew), mesh, resolution), settings
         )
-        simulator, device = placed_simulator(build_system(problem), network, Team())
+        simulator, device = placed_simulator(
+            build_plant(problem), problem.resolved_training, network, Team()
+        )
         if (simulator.observation_shape, len(simulator.gram)) != (
             policy.mean.shape,
             len(policy.offset),

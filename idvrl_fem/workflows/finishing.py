@@ -29,29 +29,16 @@ def store_policy(out: Path, simulator: Simulator, policy: Policy, curve: Curve) 
     shape, nodes = tuple(simulator.observation_shape), None
     reading = sparse.eye_array(math.prod(shape), format="csr")
     if isinstance(simulator, FieldSimulator):
-        system, fields = simulator.system, len(simulator.system.unknowns.fields)
-        shape = (fields, system.space.size) if fields > 1 else (system.space.size,)
-        reading, nodes = (
-            system.observation.matrix,
-            system.problem.mesh.in_file_units(system.space.nodes),
-        )
+        display = simulator.plant.display
+        reading, shape, nodes = display.reading, display.field_shape, display.nodes
     save_policy(out / folder.POLICY, policy, curve, reading, shape, nodes)
 
 
 def _discretization(simulator: Simulator) -> dict[str, Any]:
     if not isinstance(simulator, FieldSimulator):
         return {"problem": type(simulator).__name__, "backend": None, "engine": None, "dofs": None}
-    system = simulator.system
-    return {
-        "problem": system.problem.name,
-        "backend": system.problem.training.backend,
-        "engine": system.space.engine,
-        "degree": system.space.degree,
-        "dofs": len(system.unknowns.fixed),
-        "precision": simulator.backend.dtype.name,
-        "solver": system.solver.method,
-        "mesh_unit": system.problem.mesh.unit,
-    }
+    plant = simulator.plant
+    return plant.facts | {"precision": simulator.backend.dtype.name, "solver": plant.solver.method}
 
 
 def finish(
@@ -85,6 +72,6 @@ def finish(
     write_json(out / folder.SUMMARY, summary)
     sampled = None
     if isinstance(simulator, FieldSimulator):
-        sampled = simulator.system, record_sample(simulator, policy, settings.seed)
+        sampled = simulator.plant, record_sample(simulator, policy, settings.seed)
     write_results(out, curve, sampled, plots)
     messages.results(read_json(out / folder.SUMMARY), out)

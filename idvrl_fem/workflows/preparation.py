@@ -1,4 +1,4 @@
-"""From a problem and options to its matrices."""
+"""From a problem and options to a plant."""
 
 import logging
 from collections.abc import Iterator
@@ -7,9 +7,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from idvrl_fem.discretize.build import discretize, space_for
+from idvrl_fem.discretize.size import check_size
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.simulation.diagnostics import check_size, warn_of_long_step
-from idvrl_fem.simulation.system import System
+from idvrl_fem.plant.plant import Plant
+from idvrl_fem.simulation.stiffness import warn_of_long_step
 from idvrl_fem.spaces.choose import ENGINE_TITLES
 
 _log = logging.getLogger(__name__)
@@ -25,20 +27,20 @@ def with_settings(problem: Problem, changes: dict[str, Any]) -> Problem:
     return problem.replace(training=problem.training.replace(**changes))
 
 
-def build_system(problem: Problem, ranks: int = 1) -> System:
+def build_plant(problem: Problem, ranks: int = 1) -> Plant:
     check_size(problem, ranks)
     for repair in problem.mesh.repairs:
         _log.info("Mesh: %s.", repair)
-    system = System(problem)
-    space = system.space
+    space = space_for(problem)
+    plant = discretize(problem, space)
     method = "" if space.engine == "fd" else f"P{space.degree} finite elements on "
     _log.info(
         "%s: %s%s, %s nodal values, %d steps.",
-        *(problem.name, method, ENGINE_TITLES[space.engine], f"{len(system.unknowns.fixed):,}"),
+        *(problem.name, method, ENGINE_TITLES[space.engine], f"{plant.facts['dofs']:,}"),
         problem.steps,
     )
-    warn_of_long_step(system)
-    return system
+    warn_of_long_step(plant)
+    return plant
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
 from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import build_system, one_thread_pool, with_settings
+from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.session import Destination, run_session
 
@@ -58,8 +58,10 @@ def train(
             "problem": problem_store.describe(problem),
             "training": problem.training.model_dump(mode="json"),
         }
-        simulator, device = placed_simulator(build_system(problem, team.size), network, team)
         training, mesh_data = problem.resolved_training, problem_store.mesh_arrays(problem)
+        simulator, device = placed_simulator(
+            build_plant(problem, team.size), training, network, team
+        )
         run_session(
             simulator, network, device, training, record, mesh_data, destination, plots, messages
         )

@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image
 
 from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.results.scene import Marker, Scene
+from idvrl_fem.plant.display import Marker
+from idvrl_fem.results.scene import Scene
 
 ACTUATOR, TARGET, SENSOR = "#00b4e6", "#19c837", "#e040c8"
 CASES = ("#e8590c", "#3b6fb6")

@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.arrays import Bools, Floats
+from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Mesh
@@ -16,55 +15,30 @@ from idvrl_fem.mesh.pieces import Pieces
 from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
-from idvrl_fem.simulation.unknowns import Unknowns
+from idvrl_fem.plant.cost import Cost, PlacedTarget
 from idvrl_fem.spaces.space import Quadrature, Space
 
 _log = logging.getLogger(__name__)
 Level = Callable[[Floats], Floats]
 
 
-@dataclass(frozen=True)
-class PlacedTarget:
-    """`mass` integrates over the target's shape, on the `nodes` that reach into it."""
-
-    name: str
-    field: str
-    value: Value
-    weight: float
-    nodes: Ints
-    points: Floats
-    mass: Sparse
-
-    def desired(self, t: float) -> Floats:
-        return sample(self.value, self.points, t=t)
-
-    def mean(self, values_at_nodes: Floats) -> Floats:
-        return np.asarray(self.mass.sum(axis=0) @ values_at_nodes / self.mass.sum())
-
-
-class StateCost:
-    """One step costs eᵀ `weights` e, with the error e = `reading` x − desired(t)."""
-
-    def __init__(self, problem: Problem, space: Space, unknowns: Unknowns) -> None:
-        self.targets = []
-        for name, target in zip(problem.target_names, problem.targets, strict=True):
-            mass = _quadrature(name, target, space).mass()
-            nodes = np.flatnonzero(mass.diagonal() > 0)
-            field = target.field or problem.equation.fields[0]
-            shape = (nodes, space.nodes[nodes], mass[nodes][:, nodes])
-            self.targets.append(PlacedTarget(name, field, target.value, target.weight, *shape))
-        places = np.concatenate(
-            [unknowns.span(part.field).start + part.nodes for part in self.targets]
-        )
-        self.reading, self._fixed = unknowns.extension[places], unknowns.fixed[places]
-        blocks = [problem.time_step * part.weight * part.mass for part in self.targets]
-        self.weights = sparse.block_diag(blocks, format="csr")
-        self.varies = any("t" in variables_of(part.value) for part in self.targets)
+def make_cost(problem: Problem, space: Space, unknowns: Unknowns) -> Cost:
+    targets = []
+    for name, target in zip(problem.target_names, problem.targets, strict=True):
+        mass = _quadrature(name, target, space).mass()
+        nodes = np.flatnonzero(mass.diagonal() > 0)
+        field = target.field or problem.equation.fields[0]
+        desired = partial(_desired, target.value, space.nodes[nodes])
         for t in (problem.time_step, problem.duration):
-            self.desired(t)  # Refuses a formula that is not finite, before any training.
+            desired(t)  # Refuses a formula that is not finite, before any training.
+        shape, varies = (nodes, mass[nodes][:, nodes]), "t" in variables_of(target.value)
+        targets.append(PlacedTarget(name, field, target.weight, *shape, desired, varies))
+    places = np.concatenate([unknowns.span(part.field).start + part.nodes for part in targets])
+    return Cost(targets, unknowns.extension[places], unknowns.fixed[places], problem.time_step)
 
-    def desired(self, t: float) -> Floats:
-        return np.concatenate([part.desired(t) for part in self.targets]) - self._fixed
+
+def _desired(value: Value, points: Floats, t: float) -> Floats:
+    return sample(value, points, t=t)
 
 
 def _quadrature(name: str, target: Target, space: Space) -> Quadrature:

@@ -45,6 +45,10 @@ class Unknowns:
         span = self.span(field)
         return operator @ self.extension[span], operator @ self.fixed[span]
 
+    def nearest_to(self, values: Floats) -> Floats:
+        """The unknowns for nodal values, both in columns."""
+        return values[self.sources]
+
     def testing(self, field: str) -> Sparse:
         """From a field's nodal load to the right side for the unknowns."""
         return self.extension[self.span(field)].T.tocsr()
@@ -61,7 +65,7 @@ def find_unknowns(problem: Problem, space: Space) -> Unknowns:
         values = np.full(space.size, np.nan)
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet) and field in fields_under(condition, problem):
-                nodes = np.unique(space.nodes_of(problem.mesh.facets(*condition.on)))
+                nodes = np.unique(space.nodes_of(space.mesh.facets(*condition.on)))
                 values[twins[nodes]] = sample(condition.value, space.nodes[nodes])
         if problem.assembled is not None:
             values[problem.assembled.fixed_nodes] = problem.assembled.fixed_values
@@ -87,14 +91,14 @@ def find_unknowns(problem: Problem, space: Space) -> Unknowns:
 def _periodic_twins(problem: Problem, space: Space) -> Ints:
     """For each node, the node whose value it takes."""
     twins = np.arange(space.size)
-    fractions = (space.nodes - problem.mesh.lower) / problem.mesh.extent
+    fractions = (space.nodes - space.mesh.lower) / space.mesh.extent
     periodic = [part for part in problem.conditions if isinstance(part, Periodic)]
     for name in sorted({name for part in periodic for name in part.axes}):
         axis = AXES.index(name)
-        if axis >= problem.mesh.coordinates:
+        if axis >= space.mesh.coordinates:
             raise InputError(f"the mesh cannot be periodic in {name}: it has no such axis")
         low, high = (np.flatnonzero(np.abs(fractions[:, axis] - end) < 1e-7) for end in (0, 1))
-        shifted = fractions[high] - np.eye(problem.mesh.coordinates)[axis]
+        shifted = fractions[high] - np.eye(space.mesh.coordinates)[axis]
         distances, matches = Neighbours(fractions[low]).nearest(shifted)
         if not len(low) == len(high) == len(np.unique(matches)) or distances.max() > 1e-6:
             raise InputError(

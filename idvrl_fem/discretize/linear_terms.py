@@ -1,29 +1,20 @@
 """Assemble the linear part of a problem, with its Neumann and Robin conditions."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.discretize.unknowns import Unknowns, fields_under
 from idvrl_fem.errors import InputError
 from idvrl_fem.model.conditions import Neumann, Robin
 from idvrl_fem.model.equation import Term
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample, sample_by_region
-from idvrl_fem.simulation.unknowns import Unknowns, fields_under
+from idvrl_fem.plant.plant import Dynamics
 from idvrl_fem.spaces.space import Space
 
 
-class LinearPart(NamedTuple):
-    """rate ẋ + stiffness x = load, on the unknowns."""
-
-    rate: Sparse
-    stiffness: Sparse
-    load: Floats
-
-
-def assemble_linear(problem: Problem, space: Space, unknowns: Unknowns) -> LinearPart:
+def assemble_linear(problem: Problem, space: Space, unknowns: Unknowns) -> Dynamics:
     rate = stiffness = sparse.csr_array((unknowns.count, unknowns.count))
     load = np.zeros(unknowns.count)
     pieces: list[tuple[str, str, Sparse, Floats]] = []
@@ -44,7 +35,7 @@ def assemble_linear(problem: Problem, space: Space, unknowns: Unknowns) -> Linea
         on_unknowns, on_fixed = unknowns.reading(of, matrix)
         stiffness += unknowns.testing(row) @ on_unknowns
         load += unknowns.testing(row) @ (source - on_fixed)
-    return LinearPart(rate, stiffness, load)
+    return Dynamics(rate, stiffness, load, unknowns.belongs_to(*problem.equation.evolving) > 0)
 
 
 def _term(term: Term, space: Space, is_scalar: bool) -> Sparse:

@@ -1,6 +1,7 @@
 """Evaluate an equation's pointwise terms for a whole batch: Bᵀ W f(B x, ∇B x)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -8,12 +9,16 @@ from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend, Operator
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import LANES, padded
+from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation
 from idvrl_fem.model.formula import parse
+from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Coefficient, sample_by_region, variables_of
-from idvrl_fem.simulation.unknowns import Unknowns
+from idvrl_fem.plant.plant import Dynamics
 from idvrl_fem.spaces.space import Space
 
 
@@ -114,12 +119,49 @@ def state_at_nodes(space: Space, unknowns: Unknowns, backend: Backend) -> StateA
     return StateAtPoints(space, unknowns, backend, space.nodes, None, sampling)
 
 
-class PointwiseTerms:
-    """Adds `factor` (∫ f₀ v + ∫ f₁·∇v) to a right side."""
+def shown_values(
+    equation: Equation, space: Space, unknowns: Unknowns, states: Floats, t: float
+) -> Floats:
+    host, count = Host(np.float64), states.shape[1]
+    batch = host.zeros(unknowns.count, padded(count))
+    batch[:, :count] = states
+    return np.array(
+        equation.shown(state_at_nodes(space, unknowns, host).move_to(batch, t))[:, :count]
+    )
 
-    def __init__(
-        self, equation: Equation, space: Space, unknowns: Unknowns, backend: Backend, factor: float
-    ) -> None:
+
+def with_pointwise_terms(
+    dynamics: Dynamics, problem: Problem, space: Space, unknowns: Unknowns, start: Floats
+) -> Dynamics:
+    """A source that reads neither state nor time goes into the load."""
+    # Implicit Euler takes them at the step's start, and the midpoint rule at its middle.
+    lead = problem.time_step / 2 if problem.theta < 1 else 0.0
+    terms, host = PointwiseTerms(problem.equation, space, unknowns, lead), Host(np.float64)
+    add, right = terms.on(host, 1.0), host.zeros(unknowns.count, LANES)
+    add(np.repeat(start[:, None], LANES, axis=1), -lead, right)
+    if not np.isfinite(right).all():
+        raise InputError("the equation's source is not finite at the start. Check its formula")
+    if add.at.was_read:
+        return replace(dynamics, terms=terms)
+    return replace(dynamics, load=dynamics.load + right[:, 0])
+
+
+@dataclass(frozen=True)
+class PointwiseTerms:
+    """∫ f₀ v + ∫ f₁·∇v, taken `lead` after a step begins."""
+
+    equation: Equation
+    space: Space
+    unknowns: Unknowns
+    lead: float
+
+    def on(self, backend: Backend, factor: float) -> "_Adder":
+        return _Adder(self, backend, factor)
+
+
+class _Adder:
+    def __init__(self, terms: PointwiseTerms, backend: Backend, factor: float) -> None:
+        space, unknowns = terms.space, terms.unknowns
         quadrature = space.quadrature
 
         def sampling(axis: int | None) -> Sparse:
@@ -129,14 +171,14 @@ class PointwiseTerms:
             weighted = sampling(axis).T @ sparse.diags_array(factor * quadrature.weights)
             return backend.operator(unknowns.testing(field) @ weighted)
 
-        self._equation, self._integral = equation, cache(integral)
+        self._equation, self._lead, self._integral = terms.equation, terms.lead, cache(integral)
         self._scratch = cache(lambda width: backend.zeros(len(quadrature.weights), width))
         self.at = StateAtPoints(
             space, unknowns, backend, quadrature.points, quadrature.cells, sampling
         )
 
-    def add(self, state: Batch, t: float, right: Batch) -> None:
-        at = self.at.move_to(state, t)
+    def __call__(self, state: Batch, t: float, right: Batch) -> None:
+        at = self.at.move_to(state, t + self._lead)
         for field, density in self._equation.source(at).items():
             self._add(self._integral(field, None), density, right)
         for field, flux in self._equation.flux(at).items():

@@ -1,47 +1,50 @@
 """Where control and noise enter: actuator profiles, with the white noise that they share."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from idvrl_fem.arrays import Floats, Ints, Sparse
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.choose import LinearSolver
+from idvrl_fem.discretize.observation import Observation
+from idvrl_fem.discretize.pointwise import state_at_nodes
+from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
+from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import sample
-from idvrl_fem.simulation.unknowns import Unknowns
+from idvrl_fem.model.values import Value, sample, variables_of
+from idvrl_fem.plant.parts import Channel, OfState
 from idvrl_fem.spaces.space import Space
 
 _log = logging.getLogger(__name__)
+_DOMAIN, _BOUNDARY = 0, 1  # The streams of their noise.
 
 
 @dataclass(frozen=True, eq=False)
-class Channel:
-    """White noise b = √Δt `root` z with covariance Δt `mass`, and the profiles m that share it.
+class Patch:
+    """The first parts of a `Channel`. Entry k of its noise lies at the node `nodes[k]`."""
 
-    Entry k of b belongs to the nodal value `places[k]`, counted over all fields.
-    """
-
-    places: Ints
     mass: Sparse
     root: Sparse
     profiles: Sparse
-
-    @property
-    def gram(self) -> Floats:
-        return np.asarray((self.profiles @ self.mass @ self.profiles.T).toarray())
+    testing: Sparse
+    nodes: Ints
 
     @classmethod
-    def joined(cls, parts: list["Channel"]) -> "Channel":
+    def joined(cls, parts: list["Patch"]) -> "Patch":
         return cls(
-            np.concatenate([part.places for part in parts]),
             sparse.block_diag([part.mass for part in parts], format="csr"),
             sparse.block_diag([part.root for part in parts], format="csr"),
             sparse.hstack([part.profiles for part in parts], format="csr"),
+            sparse.hstack([part.testing for part in parts], format="csr"),
+            np.concatenate([part.nodes for part in parts]),
         )
 
 
@@ -100,25 +103,27 @@ def field_of(actuator: Actuator, problem: Problem) -> str:
     return actuator.field or problem.equation.forced[0]
 
 
-def domain_channel(problem: Problem, space: Space, unknowns: Unknowns, profiles: Floats) -> Channel:
+def domain_patch(problem: Problem, space: Space, unknowns: Unknowns, profiles: Floats) -> Patch:
     root, parts = space.noise_factor(), []
     for field in problem.equation.forced:
         acts = [
             not part.boundary and field_of(part, problem) == field for part in problem.actuators
         ]
-        places = unknowns.span(field).start + np.arange(space.size)
-        parts.append(Channel(places, space.mass, root, sparse.csr_array(profiles * np.c_[acts])))
-    return Channel.joined(parts)
+        active = sparse.csr_array(profiles * np.c_[acts])
+        parts.append(
+            Patch(space.mass, root, active, unknowns.testing(field), np.arange(space.size))
+        )
+    return Patch.joined(parts)
 
 
-def boundary_channel(
+def _boundary_patch(
     problem: Problem, space: Space, unknowns: Unknowns, profiles: Floats
-) -> Channel | None:
+) -> Patch | None:
     """One patch for each set of facets with the same actuators, so that none leaks past its end."""
     parts = []
     for field in problem.equation.forced:
         owned = {
-            number: problem.mesh.facets(*part.boundary)
+            number: space.mesh.facets(*part.boundary)
             for number, part in enumerate(problem.actuators)
             if part.boundary and field_of(part, problem) == field
         }
@@ -135,17 +140,56 @@ def boundary_channel(
             mass = space.facet_quadrature(patch).mass()[nodes][:, nodes]
             root = space.noise_factor(patch)[nodes]
             active = sparse.csr_array(profiles[:, nodes] * pattern[:, None])
-            parts.append(Channel(unknowns.span(field).start + nodes, mass, root, active))
-    return Channel.joined(parts) if parts else None
+            parts.append(Patch(mass, root, active, unknowns.testing(field)[:, nodes], nodes))
+    return Patch.joined(parts) if parts else None
 
 
-def check_actuators_act(problem: Problem, unknowns: Unknowns, channels: list[Channel]) -> None:
-    reach = sum(
-        abs(part.profiles) @ unknowns.extension[part.places].sum(axis=1) for part in channels
-    )
-    for name, actuator, acts in zip(
-        problem.actuator_names, problem.actuators, np.ravel(reach), strict=True
-    ):
+def make_channels(
+    problem: Problem,
+    space: Space,
+    unknowns: Unknowns,
+    observation: Observation,
+    profiles: Floats,
+    domain: Patch,
+) -> list[Channel]:
+    def channel(patch: Patch, stream: int, gain: Floats) -> Channel:
+        nearest = partial(observation.nearest, space.nodes[patch.nodes])
+        return Channel(patch.mass, patch.root, patch.profiles, patch.testing, stream, nearest, gain)
+
+    noise, channels = problem.noise, []
+    if noise.gain != 0:
+        nodes, varies = unknowns.sources % space.size, not variables_of(noise.gain) <= set(AXES)
+        plain = channel(domain, _DOMAIN, sample(1.0 if varies else noise.gain, space.nodes[nodes]))
+        varying = partial(_varying_gain, noise.gain, space, unknowns) if varies else None
+        smoothing = _smoothing(problem, space, unknowns) if noise.correlation_length else None
+        channels.append(replace(plain, smoothing=smoothing, varying_gain=varying))
+    if patch := _boundary_patch(problem, space, unknowns, profiles):
+        channels.append(channel(patch, _BOUNDARY, np.full(unknowns.count, noise.boundary_gain)))
+    _check_actuators_act(problem, channels)
+    return channels
+
+
+def _smoothing(problem: Problem, space: Space, unknowns: Unknowns) -> tuple[Sparse, LinearSolver]:
+    def on_each_field(matrix: Sparse) -> Sparse:
+        repeated = sparse.block_diag([matrix] * len(unknowns.fields), format="csr")
+        return unknowns.extension.T @ repeated @ unknowns.extension
+
+    mass, stiffness = on_each_field(space.mass), on_each_field(space.assemble("stiffness"))
+    matrix = mass + problem.noise.correlation_length**2 * stiffness
+    return mass, LinearSolver(matrix, space.mesh.dimension, problem.training.solver)
+
+
+def _varying_gain(gain: Value, space: Space, unknowns: Unknowns, backend: Backend) -> OfState:
+    at, nodes = state_at_nodes(space, unknowns, backend), unknowns.sources % space.size
+    rows = slice(None) if np.array_equal(nodes, np.arange(space.size)) else nodes
+    return lambda state, t: at.move_to(state, t).coefficient(gain)[rows]
+
+
+def _check_actuators_act(problem: Problem, channels: list[Channel]) -> None:
+    reach = np.zeros(len(problem.actuators))
+    for channel in channels:
+        reach += abs(channel.profiles) @ abs(channel.testing).sum(axis=0)
+    for name, actuator, acts in zip(problem.actuator_names, problem.actuators, reach, strict=True):
         if not acts:
             cause = "it lies outside the mesh, between its nodes, or is zero"
             if actuator.boundary:

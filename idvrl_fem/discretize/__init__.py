@@ -1,0 +1,1 @@
+"""A problem on a space becomes a plant."""

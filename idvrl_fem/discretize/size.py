@@ -1,0 +1,31 @@
+"""Refuse a job that is too large, before its memory is allocated."""
+
+import math
+
+from idvrl_fem.compute.lanes import padded
+from idvrl_fem.discretize.build import degree_of
+from idvrl_fem.discretize.observation import reading_count
+from idvrl_fem.errors import InputError
+from idvrl_fem.limits import BYTES_PER_CELL, MAX_ROLLOUTS, check_memory, gigabytes, learner_bytes
+from idvrl_fem.model.problem import Problem
+
+
+def check_size(problem: Problem, ranks: int = 1) -> None:
+    """Refuse a job that cannot fit, from counts alone."""
+    mesh, settings, fields = problem.mesh, problem.training, len(problem.equation.fields)
+    refinement = degree_of(problem) ** mesh.dimension
+    nodes, cells = refinement * len(mesh.points), refinement * len(mesh.cells)
+    # Numbers held for each rollout in the state's buffers.
+    state = fields * (12 * nodes + (1 + 2 * (mesh.dimension + 1)) * cells)
+    word = 8 if settings.precision == "float64" else 4
+    sizes = reading_count(problem), len(problem.actuators)
+    need = learner_bytes(problem.steps, settings.rollouts, ranks, *sizes)
+    need += padded(math.ceil(settings.rollouts / ranks)) * word * state
+    need += BYTES_PER_CELL * fields * cells
+    what = f"{settings.rollouts:,} rollouts of {problem.steps:,} steps on {nodes:,} nodes"
+    if settings.rollouts > MAX_ROLLOUTS:
+        raise InputError(
+            f"{what} would need about {gigabytes(need)} of memory. The limit is "
+            f"{MAX_ROLLOUTS:,} rollouts"
+        )
+    check_memory(need, what, "use fewer --rollouts, fewer steps or a coarser mesh")

@@ -1,0 +1,77 @@
+"""How a plant is driven, seen and started."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.choose import LinearSolver
+
+# From a batch of states and the time, to a number for each unknown or each rollout.
+OfState = Callable[[Batch, float], Batch]
+
+
+class AddTerms(Protocol):
+    def __call__(self, state: Batch, t: float, right: Batch) -> None:
+        """Add `factor` f to the right side of the step that begins at `t`."""
+
+
+class Terms(Protocol):
+    """The part f of a plant that no constant matrix holds, for a whole batch at once."""
+
+    def on(self, backend: Backend, factor: float) -> AddTerms: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """White noise b = √Δt `root` z with covariance Δt `mass`, and the profiles m that share it.
+
+    `testing` takes b to the right side. There the gain G follows: the smoothing, as a matrix after
+    a solve, and then the factors `gain`, or those that `varying_gain` gives. `stream` numbers the
+    noise, and `nearest_readings` gives for each entry of b the reading that lies nearest.
+    """
+
+    mass: Sparse
+    root: Sparse
+    profiles: Sparse
+    testing: Sparse
+    stream: int
+    nearest_readings: Callable[[], Ints]
+    gain: Floats
+    smoothing: tuple[Sparse, LinearSolver] | None = None
+    varying_gain: Callable[[Backend], OfState] | None = None
+
+    @property
+    def gram(self) -> Floats:
+        return np.asarray((self.profiles @ self.mass @ self.profiles.T).toarray())
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """The policy sees `matrix` x + `offset`, plus `noise` on the rows that are `live`.
+
+    `are_sensors` is false if they merely stand for the whole state.
+    """
+
+    shape: tuple[int, ...]
+    matrix: Sparse
+    offset: Floats
+    live: Floats
+    noise: float
+    are_sensors: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """`noise` is added to each evolving unknown, after `warm_up` steps with no control.
+
+    `typical` is a state of the size that control is likely to bring about.
+    """
+
+    state: Floats
+    typical: Floats
+    noise: float
+    warm_up: int
