@@ -36,5 +36,6 @@ from .workflows.environments import make_env as make_env
 from .workflows.environments import make_vector_env as make_vector_env
 from .workflows.evaluating import evaluate as evaluate
 from .workflows.firedrake_problems import from_firedrake as from_firedrake
+from .workflows.firedrake_problems import from_ufl as from_ufl
 from .workflows.firedrake_problems import to_firedrake as to_firedrake
 from .workflows.training import train as train

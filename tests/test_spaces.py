@@ -98,8 +98,9 @@ def target_mass(mesh, **shape):
 @given(st.integers(1, 3), st.integers(0, 10**6))
 def test_a_box_that_cuts_cells_is_integrated_exactly(dimension, seed):
     lower, upper = np.sort(np.random.default_rng(seed).uniform(0, 2, (2, dimension)), axis=0)
-    target = target_mass(graded(box(size=[2.0] * dimension, points=4)), lower=lower, upper=upper)
-    x = target.points[:, 0]
+    mesh = graded(box(size=[2.0] * dimension, points=4))
+    target = target_mass(mesh, lower=lower, upper=upper)
+    x = mesh.points[target.nodes, 0]
     exact = (upper[0] ** 3 - lower[0] ** 3) / 3 * np.prod((upper - lower)[1:])
     assert x @ target.mass @ x == pytest.approx(exact, rel=1e-9)
 

@@ -45,7 +45,10 @@ discretization = _group(
     click.option(
         "--resolution", type=click.IntRange(min=2), help="Points on each side of the box."
     ),
-    click.option("--degree", type=click.IntRange(1, 2), help="Of the finite elements."),
+    click.option("--degree", type=click.IntRange(1, 3), help="Of the finite elements."),
+    _choice("element", "Continuous or discontinuous. dg needs Firedrake, as degree 3 does."),
+    _choice("cells", "own keeps a file's quadrilaterals and curved cells. It needs Firedrake."),
+    _choice("nonlinear", "auto makes the nonlinear terms implicit if they are stiff."),
 )
 running = _group(
     click.option("--seed", type=click.IntRange(min=0), help="The same seed gives the same result."),

@@ -45,6 +45,11 @@ class Factors:
         solution = self._lu.solve(before[:, None] * right, trans="T" if transposed else "N")
         return np.asarray(after[:, None] * solution)
 
+    def structure(self) -> tuple[Sparse, Any]:
+        """Where the two triangles have entries, and `orders`."""
+        orders = np.argsort([self._lu.perm_r, self._lu.perm_c], axis=1)
+        return sparse.csr_array(abs(self._lu.L) + abs(self._lu.U)), orders
+
     def triangles(self) -> tuple[Sparse, Sparse, Floats, Any]:
         """`lower`, `upper`, `scales` and `orders`."""
         orders = np.argsort([self._lu.perm_r, self._lu.perm_c], axis=1)

@@ -30,14 +30,16 @@ class Host:
     library: Any = np
 
     def __init__(self, dtype: Any, threads: int = 1) -> None:
-        self.dtype, self._threads = np.dtype(dtype), threads
+        self.dtype, self.threads = np.dtype(dtype), threads
         self._signs = {
             sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)
         }
 
-    def share(self, task: Callable[[int, int], None], count: int, unit: int) -> None:
+    def share(
+        self, task: Callable[[int, int], None], count: int, unit: int, work: float = np.inf
+    ) -> None:
         """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
-        parts = min(self._threads, count // unit)
+        parts = min(self.threads, count // unit) if work > _WORK_FOR_THREADS else 1
         cuts = [count // unit * part // parts * unit for part in range(parts + 1)]
         own, *others = itertools.pairwise(cuts)
         running = [_pool(os.getpid()).submit(task, *span) for span in others]

@@ -14,8 +14,10 @@ from idvrl_fem.discretize.pointwise import shown_values, with_pointwise_terms
 from idvrl_fem.discretize.targets import make_cost
 from idvrl_fem.discretize.unknowns import Unknowns, find_unknowns
 from idvrl_fem.errors import InputError
+from idvrl_fem.model.conditions import Periodic
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample
+from idvrl_fem.plant.cost import Functional
 from idvrl_fem.plant.display import Display
 from idvrl_fem.plant.parts import Start
 from idvrl_fem.plant.plant import Dynamics, Numerics, Plant
@@ -31,8 +33,15 @@ def degree_of(problem: Problem) -> int:
 
 
 def space_for(problem: Problem) -> Space:
-    settings = problem.training
-    return make_space(problem.mesh, settings.backend, settings.engine, degree_of(problem))
+    settings, is_periodic = (
+        problem.training,
+        any(isinstance(it, Periodic) for it in problem.conditions),
+    )
+    if settings.element == "dg" and (is_periodic or problem.equation.lower_order_fields):
+        what = "a periodic condition" if is_periodic else f"'{problem.equation.type_name}'"
+        raise InputError(f"{what} needs continuous elements. Use --element cg")
+    kind = settings.backend, settings.engine, degree_of(problem)
+    return make_space(problem.mesh, *kind, settings.element == "cg", settings.cells == "own")
 
 
 def discretize(problem: Problem, space: Space) -> Plant:
@@ -53,10 +62,11 @@ def complete(
     start: Floats,
     profiles: Floats,
     domain: channels.Patch,
+    functional: Functional | None = None,
 ) -> Plant:
     """Add what follows from the nodal values alone: targets, sensors, gains and pictures."""
-    cost, observation = make_cost(problem, space, unknowns), Observation(problem, space)
-    wanted = np.concatenate([part.desired(problem.duration) for part in cost.targets])
+    cost, observation = make_cost(problem, space, unknowns, functional), Observation(problem, space)
+    wanted = np.concatenate([[0.0], *(part.desired(problem.duration) for part in cost.targets)])
     typical = np.full(unknowns.count, wanted[np.abs(wanted).argmax()])
     warm_up = problem.start.warm_up and max(1, round(problem.start.warm_up / problem.time_step))
     least = [-math.inf if part.min is None else part.min for part in problem.actuators]
@@ -73,7 +83,7 @@ def complete(
         observation.readings(unknowns),
         cost,
         Start(start, typical, problem.start.noise, int(warm_up)),
-        Numerics(space.mesh.dimension, settings.solver, settings.precision),
+        Numerics(space.mesh.dimension, settings.solver, settings.precision, settings.nonlinear),
         Display(
             unknowns.fields,
             space.mesh.in_file_units(space.nodes),
@@ -94,6 +104,7 @@ def complete(
             "backend": settings.backend,
             "engine": space.engine,
             "degree": space.degree,
+            "element": space.element,
             "dofs": len(unknowns.fixed),
             "mesh_unit": space.mesh.unit,
         },
@@ -104,7 +115,7 @@ def _start(problem: Problem, space: Space, unknowns: Unknowns, dynamics: Dynamic
     value, fields = problem.start.value, unknowns.fields
     by_field = value if isinstance(value, dict) else {fields[0]: value}
     nodal = np.concatenate([sample(by_field.get(name, 0.0), space.nodes) for name in fields])
-    start = (problem.assembled.start if problem.assembled else nodal)[unknowns.sources]
+    start = nodal[unknowns.sources]
     if problem.equation.lower_order_fields:
         # The midpoint rule never damps a violated constraint. Very short implicit steps
         # remove it, and leave the rest of the state as it is.

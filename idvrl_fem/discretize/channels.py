@@ -50,17 +50,19 @@ class Patch:
 
 def actuator_profiles(problem: Problem, space: Space) -> Floats:
     """The nodal coefficients of each actuator's finite-element function."""
-    if problem.assembled is not None:
-        return problem.assembled.actuators
-    profiles = []
-    for name, actuator in zip(problem.actuator_names, problem.actuators, strict=True):
-        profile = _profile(actuator, space)
-        if actuator.center and actuator.width:
-            _check_resolved(name, np.array(actuator.center), actuator.width, space)
-        # Far tails would only add work and denormal numbers.
-        profile[np.abs(profile) < 1e-9 * np.abs(profile).max()] = 0
-        profiles.append(profile)
-    return np.array(profiles)
+    named = zip(problem.actuator_names, problem.actuators, strict=True)
+    return np.array([actuator_profile(name, actuator, space) for name, actuator in named])
+
+
+def actuator_profile(name: str, actuator: Actuator, space: Space) -> Floats:
+    if actuator.center and actuator.width:
+        _check_resolved(name, np.array(actuator.center), actuator.width, space)
+    return without_tails(_profile(actuator, space))
+
+
+def without_tails(profile: Floats) -> Floats:
+    """They would only add work and denormal numbers."""
+    return np.where(np.abs(profile) < 1e-9 * np.abs(profile).max(), 0.0, profile)
 
 
 def _profile(actuator: Actuator, space: Space) -> Floats:
@@ -80,7 +82,7 @@ def _profile(actuator: Actuator, space: Space) -> Floats:
         return np.asarray(cg(space.mass, quadrature.load(density), rtol=1e-12, M=jacobi)[0])
     if not actuator.boundary:
         return at(space.nodes)
-    nodes = np.unique(space.nodes_of(space.mesh.facets(*actuator.boundary)))
+    nodes = space.nodes_on(space.mesh.facets(*actuator.boundary))
     profile = np.zeros(space.size)
     profile[nodes] = at(space.nodes[nodes])
     return profile
@@ -136,7 +138,7 @@ def _boundary_patch(
             acts[simplices.find_rows(own, facets), number] = True
         for pattern in np.unique(acts, axis=0):
             patch = facets[(acts == pattern).all(axis=1)]
-            nodes = np.unique(space.nodes_of(patch))
+            nodes = space.nodes_on(patch)
             mass = space.facet_quadrature(patch).mass()[nodes][:, nodes]
             root = space.noise_factor(patch)[nodes]
             active = sparse.csr_array(profiles[:, nodes] * pattern[:, None])
@@ -176,7 +178,8 @@ def _smoothing(problem: Problem, space: Space, unknowns: Unknowns) -> tuple[Spar
 
     mass, stiffness = on_each_field(space.mass), on_each_field(space.assemble("stiffness"))
     matrix = mass + problem.noise.correlation_length**2 * stiffness
-    return mass, LinearSolver(matrix, space.mesh.dimension, problem.training.solver)
+    tested = sparse.csr_array(sparse.diags_array(1.0 - unknowns.prescribed) @ mass)
+    return tested, LinearSolver(matrix, space.mesh.dimension, problem.training.solver)
 
 
 def _varying_gain(gain: Value, space: Space, unknowns: Unknowns, backend: Backend) -> OfState:

@@ -28,14 +28,13 @@ def assemble_linear(problem: Problem, space: Space, unknowns: Unknowns) -> Dynam
         if isinstance(condition, Neumann | Robin):
             matrix, flux = _through_boundary(condition, space)
             pieces += [(field, field, matrix, flux) for field in fields_under(condition, problem)]
-    if given := problem.assembled:
-        matrix = sparse.csr_array((given.entries, (given.rows, given.columns)), space.mass.shape)
-        pieces.append((unknowns.fields[0], unknowns.fields[0], matrix, given.load))
     for row, of, matrix, source in pieces:
         on_unknowns, on_fixed = unknowns.reading(of, matrix)
         stiffness += unknowns.testing(row) @ on_unknowns
         load += unknowns.testing(row) @ (source - on_fixed)
-    return Dynamics(rate, stiffness, load, unknowns.belongs_to(*problem.equation.evolving) > 0)
+    return Dynamics(
+        rate, stiffness, load, unknowns.belongs_to(*problem.equation.evolving), unknowns.owners
+    )
 
 
 def _term(term: Term, space: Space, is_scalar: bool) -> Sparse:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -138,7 +138,8 @@ def with_pointwise_terms(
     lead = problem.time_step / 2 if problem.theta < 1 else 0.0
     terms, host = PointwiseTerms(problem.equation, space, unknowns, lead), Host(np.float64)
     add, right = terms.on(host, 1.0), host.zeros(unknowns.count, LANES)
-    add(np.repeat(start[:, None], LANES, axis=1), -lead, right)
+    starts = np.repeat(start[:, None], LANES, axis=1)
+    add(starts, starts, -lead, right)
     if not np.isfinite(right).all():
         raise InputError("the equation's source is not finite at the start. Check its formula")
     if add.at.was_read:
@@ -154,6 +155,18 @@ class PointwiseTerms:
     space: Space
     unknowns: Unknowns
     lead: float
+    reads_rate = False
+
+    @cached_property
+    def pattern(self) -> Sparse:
+        space, unknowns = self.space, self.unknowns
+        near = abs(space.quadrature.values)
+        for axis in range(space.mesh.coordinates):
+            near = near + abs(space.gradient(axis))
+        any_field: Sparse = sum(
+            abs(unknowns.extension[unknowns.span(name)]) for name in unknowns.fields
+        )
+        return sparse.csr_array(any_field.T @ (near.T @ near) @ any_field)
 
     def on(self, backend: Backend, factor: float) -> "_Adder":
         return _Adder(self, backend, factor)
@@ -177,7 +190,7 @@ class _Adder:
             space, unknowns, backend, quadrature.points, quadrature.cells, sampling
         )
 
-    def __call__(self, state: Batch, t: float, right: Batch) -> None:
+    def __call__(self, state: Batch, before: Batch, t: float, right: Batch) -> None:
         at = self.at.move_to(state, t + self._lead)
         for field, density in self._equation.source(at).items():
             self._add(self._integral(field, None), density, right)

@@ -15,14 +15,16 @@ from idvrl_fem.mesh.pieces import Pieces
 from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
-from idvrl_fem.plant.cost import Cost, PlacedTarget
+from idvrl_fem.plant.cost import Cost, Functional, PlacedTarget
 from idvrl_fem.spaces.space import Quadrature, Space
 
 _log = logging.getLogger(__name__)
 Level = Callable[[Floats], Floats]
 
 
-def make_cost(problem: Problem, space: Space, unknowns: Unknowns) -> Cost:
+def make_cost(
+    problem: Problem, space: Space, unknowns: Unknowns, functional: Functional | None
+) -> Cost:
     targets = []
     for name, target in zip(problem.target_names, problem.targets, strict=True):
         mass = _quadrature(name, target, space).mass()
@@ -33,8 +35,12 @@ def make_cost(problem: Problem, space: Space, unknowns: Unknowns) -> Cost:
             desired(t)  # Refuses a formula that is not finite, before any training.
         shape, varies = (nodes, mass[nodes][:, nodes]), "t" in variables_of(target.value)
         targets.append(PlacedTarget(name, field, target.weight, *shape, desired, varies))
-    places = np.concatenate([unknowns.span(part.field).start + part.nodes for part in targets])
-    return Cost(targets, unknowns.extension[places], unknowns.fixed[places], problem.time_step)
+    places = np.concatenate(
+        [unknowns.sources[:0], *(unknowns.span(it.field).start + it.nodes for it in targets)]
+    )
+    return Cost(
+        targets, unknowns.extension[places], unknowns.fixed[places], problem.time_step, functional
+    )
 
 
 def _desired(value: Value, points: Floats, t: float) -> Floats:

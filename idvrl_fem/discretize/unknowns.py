@@ -1,11 +1,13 @@
 """Which nodal values are unknown, once Dirichlet and periodic conditions are imposed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
+from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.compute.factors import Factors
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.mesh.neighbours import Neighbours
@@ -19,13 +21,15 @@ from idvrl_fem.spaces.space import Space
 class Unknowns:
     """The nodal values of all fields, one field after another, are `extension @ x + fixed`.
 
-    `sources[k]` is the place among those of the unknown x[k].
+    `sources[k]` is the place among those of the unknown x[k], or of its largest part if it is no
+    nodal value itself. The equation is not tested at the unknowns that are `prescribed`.
     """
 
     fields: tuple[str, ...]
     extension: Sparse
     fixed: Floats
     sources: Ints
+    prescribed: Bools
 
     @property
     def count(self) -> int:
@@ -35,10 +39,13 @@ class Unknowns:
         nodes = len(self.fixed) // len(self.fields)
         return slice(self.fields.index(field) * nodes, (self.fields.index(field) + 1) * nodes)
 
-    def belongs_to(self, *fields: str) -> Floats:
-        """1 for each unknown of these fields, and 0 for the others."""
-        owners = self.sources // (len(self.fixed) // len(self.fields))
-        return np.isin(owners, [self.fields.index(field) for field in fields]).astype(float)
+    @property
+    def owners(self) -> Ints:
+        """The number of each unknown's field."""
+        return self.sources // (len(self.fixed) // len(self.fields))
+
+    def belongs_to(self, *fields: str) -> Bools:
+        return np.isin(self.owners, [self.fields.index(field) for field in fields])
 
     def reading(self, field: str, operator: Sparse) -> tuple[Sparse, Floats]:
         """An operator on a field's nodal values, as a matrix and an offset on the unknowns."""
@@ -47,28 +54,37 @@ class Unknowns:
 
     def nearest_to(self, values: Floats) -> Floats:
         """The unknowns for nodal values, both in columns."""
-        return values[self.sources]
+        if abs(self.extension[self.sources] - sparse.eye_array(self.count)).max() < 1e-12:
+            return values[self.sources]
+        return self._normal_equations.solve(self.extension.T @ (values - self.fixed[:, None]))
+
+    @cached_property
+    def _normal_equations(self) -> Factors:
+        return Factors(self.extension.T @ self.extension)
 
     def testing(self, field: str) -> Sparse:
         """From a field's nodal load to the right side for the unknowns."""
-        return self.extension[self.span(field)].T.tocsr()
+        tested = sparse.diags_array(1.0 - self.prescribed)
+        return sparse.csr_array(tested @ self.extension[self.span(field)].T)
 
 
 def fields_under(condition: OnBoundary, problem: Problem) -> tuple[str, ...]:
     return (condition.field,) if condition.field else problem.equation.forced
 
 
-def find_unknowns(problem: Problem, space: Space) -> Unknowns:
+def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) -> Unknowns:
+    """`held` fixes more nodal values, of all fields. It is NaN where they are free."""
     twins = _periodic_twins(problem, space)
     extensions, fixed, sources = [], [], []
     for number, field in enumerate(problem.equation.fields):
         values = np.full(space.size, np.nan)
         for condition in problem.conditions:
             if isinstance(condition, Dirichlet) and field in fields_under(condition, problem):
-                nodes = np.unique(space.nodes_of(space.mesh.facets(*condition.on)))
+                nodes = space.nodes_on(space.mesh.facets(*condition.on))
                 values[twins[nodes]] = sample(condition.value, space.nodes[nodes])
-        if problem.assembled is not None:
-            values[problem.assembled.fixed_nodes] = problem.assembled.fixed_values
+        if held is not None:
+            given = held[number * space.size :][: space.size]
+            values = np.where(np.isnan(given), values, given)
         embedding = sparse.eye_array(space.size, format="csr")
         if field in problem.equation.lower_order_fields:
             embedding = space.from_vertices
@@ -84,7 +100,11 @@ def find_unknowns(problem: Problem, space: Space) -> Unknowns:
         )
     extension = sparse.block_diag(extensions, format="csr")
     return Unknowns(
-        problem.equation.fields, extension, np.concatenate(fixed), np.concatenate(sources)
+        problem.equation.fields,
+        extension,
+        np.concatenate(fixed),
+        np.concatenate(sources),
+        np.zeros(extension.shape[1], dtype=bool),
     )
 
 

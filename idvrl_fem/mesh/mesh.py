@@ -15,6 +15,20 @@ WHOLE_BOUNDARY = "boundary"
 Join = Literal["auto", "all", "none"]  # What becomes of several nodes at one place.
 
 
+@dataclass(frozen=True, eq=False)
+class OwnCells:
+    """What splitting a file's cells into straight simplices loses.
+
+    `corners` holds the cells if all are quadrilaterals, or all hexahedra. It has no rows if all
+    are simplices, and no columns for any other mesh. The middle of each of `bent_edges` lies off
+    the straight line by that row of `bends`.
+    """
+
+    corners: Ints
+    bent_edges: Ints
+    bends: Floats
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
     """Intervals, triangles or tetrahedra. Make one with `read_mesh` or `box`.
@@ -34,6 +48,7 @@ class Mesh:
     origin: tuple[float, ...] = (0.0,)
     unit: float = 1.0
     aliases: dict[str, str] = field(default_factory=dict)
+    own_cells: OwnCells | None = None
 
     def __repr__(self) -> str:
         return f"Mesh({self.dimension}D, {len(self.points)} vertices, {len(self.cells)} cells)"

@@ -8,12 +8,13 @@ from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.errors import InputError
 from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh import simplices
-from idvrl_fem.mesh.axes import drop_flat_axes
+from idvrl_fem.mesh.axes import drop_flat_axes, spanned_axes
 from idvrl_fem.mesh.boundaries import Boundaries
 from idvrl_fem.mesh.checks import check_conforming, place
 from idvrl_fem.mesh.graphs import components, distances_along, spokes
 from idvrl_fem.mesh.joining import join_nodes
 from idvrl_fem.mesh.mesh import Join, Mesh
+from idvrl_fem.mesh.own_cells import own_cells
 from idvrl_fem.mesh.raw import Block, RawMesh, some
 from idvrl_fem.mesh.split import gather
 
@@ -45,6 +46,7 @@ def repair(raw: RawMesh, join: Join = "auto") -> Mesh:
         notes.append(f"split {split} cells into {'triangles' if dimension == 2 else 'tetrahedra'}")
     cells, regions = gather(body, renumber, points, dimension)
     check_mesh_size(cells=len(cells))
+    axes = spanned_axes(points, dimension)
     points = drop_flat_axes(points, dimension, notes)
     cells, regions = _drop_useless_cells(points, cells, regions, notes)
     if split == 0 and dimension == points.shape[1] > 1:
@@ -61,7 +63,14 @@ def repair(raw: RawMesh, join: Join = "auto") -> Mesh:
     compact = np.zeros(len(points), dtype=int)
     compact[used] = np.arange(len(used))
     boundaries = {name: compact[facets] for name, facets in boundaries.items() if len(facets)}
-    mesh = Mesh(points[used], compact[cells], boundaries, regions, aliases=raw.aliases)
+    own = (
+        own_cells(raw.points, body, compact[renumber], axes)
+        if axes.sum() == points.shape[1]
+        else None
+    )
+    mesh = Mesh(
+        points[used], compact[cells], boundaries, regions, aliases=raw.aliases, own_cells=own
+    )
     check_conforming(mesh, np.isin(used, on_cut), notes)
     return replace(mesh, repairs=(*notes, *_remarks(mesh, raw)))
 

@@ -14,7 +14,7 @@ def gather(
     parts, groups, offset = [], [], 0
     for block in blocks:
         renumbered = Block(block.kind, renumber[block.corners])
-        cells, parents = _to_simplices(renumbered, points, mesh_dimension)
+        cells, parents = split_block(renumbered, points, mesh_dimension)
         for name, rows in block.groups.items():
             groups.append((name, offset + np.flatnonzero(np.isin(parents, rows))))
         parts.append(cells)
@@ -22,7 +22,7 @@ def gather(
     return np.concatenate(parts), merged(groups)
 
 
-def _to_simplices(block: Block, points: Floats, mesh_dimension: int) -> tuple[Ints, Ints]:
+def split_block(block: Block, points: Floats, mesh_dimension: int) -> tuple[Ints, Ints]:
     """The simplices, and for each the row of `block` that it came from."""
     corners = block.corners
     rows = np.arange(len(corners))

@@ -39,11 +39,15 @@ class Actuator(Spec):
     min: Number | None = None
     max: Number | None = None
 
+    @property
+    def has_profile(self) -> bool:
+        return bool(self.center or self.region or self.boundary or self.formula is not None)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self._together("center", "width")
         self._at_most_one("region", "boundary")
-        if not (self.center or self.region or self.boundary or self.formula is not None):
+        if not self.has_profile:
             raise ValueError("give center and width, or region, or boundary, or formula")
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise ValueError("min must be less than max")

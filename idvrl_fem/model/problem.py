@@ -1,7 +1,7 @@
 """A control problem, complete but not discretized."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, InstanceOf, PlainSerializer, PlainValidator, model_validator
 
@@ -9,7 +9,6 @@ import idvrl_fem.model.equations  # noqa: F401  (registers the built-in types)
 from idvrl_fem.errors import unknown_name
 from idvrl_fem.limits import MAX_STEPS
 from idvrl_fem.mesh.mesh import AXES, Mesh
-from idvrl_fem.model.assembled import Assembled
 from idvrl_fem.model.conditions import Condition, OnBoundary
 from idvrl_fem.model.equation import Equation, Scheme
 from idvrl_fem.model.parts import Actuator, Noise, Sensors, Start, Target
@@ -42,7 +41,7 @@ class Problem(Spec):
     sensors: Sensors = Field(default_factory=Sensors)
     training: Training = Field(default_factory=Training)
     fits_any_mesh: bool = False
-    assembled: Annotated[InstanceOf[Assembled] | None, Field(exclude=True)] = None
+    is_discrete: ClassVar[bool] = False
 
     @property
     def steps(self) -> int:

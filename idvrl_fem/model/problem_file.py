@@ -20,7 +20,7 @@ from idvrl_fem.text import decode, encoding_of
 
 FORMAT = 1
 _log = logging.getLogger(__name__)
-_KEYS = ["format", *(key for key in Problem.model_fields if key != "assembled")]
+_KEYS = ["format", *Problem.model_fields]
 
 
 class _Box(Spec):

@@ -26,8 +26,8 @@ def remesh(problem: Problem, mesh: Mesh | str | Path | None, resolution: int | N
     """The problem on `mesh`, or on its own box with `resolution` points along each axis."""
     if mesh is None and resolution is None:
         return problem
-    if problem.assembled is not None:
-        raise InputError("a problem that was assembled in Firedrake runs only on its own mesh")
+    if problem.is_discrete:
+        raise InputError("a problem that was posed in Firedrake runs only on its own mesh")
     if resolution is not None:
         if mesh is not None or problem.mesh.grid is None:
             raise InputError("--resolution refines a box, not a mesh file. Give a finer --mesh")
@@ -57,6 +57,8 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
         points=lower + (mesh.points - mesh.lower) / unit,
         origin=tuple(mesh.lower - unit * lower),
         unit=unit,
+        own_cells=mesh.own_cells
+        and dataclasses.replace(mesh.own_cells, bends=mesh.own_cells.bends / unit),
     )
 
     def moved(point: Sequence[float] | Floats) -> Floats:
@@ -105,7 +107,7 @@ def _unrolled(curve: Mesh) -> Mesh:
             "several parts. Pose it in a problem file: `idvrl init MESH` writes one"
         )
     repairs = (*curve.repairs, "straightened the curve: x is now the distance along it")
-    return dataclasses.replace(curve, points=distances[:, None], repairs=repairs)
+    return dataclasses.replace(curve, points=distances[:, None], repairs=repairs, own_cells=None)
 
 
 def _lifted(at: Floats, mesh: Mesh) -> Floats:

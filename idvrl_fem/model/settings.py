@@ -12,7 +12,10 @@ class Training(Spec):
 
     backend: Literal["fem", "fd"] = "fem"
     engine: Literal["auto", "firedrake", "skfem"] = "auto"
-    degree: Annotated[Count, Field(ge=1, le=2)] | None = None
+    degree: Annotated[Count, Field(ge=1, le=3)] | None = None
+    element: Literal["cg", "dg"] = "cg"
+    cells: Literal["simplices", "own"] = "simplices"
+    nonlinear: Literal["auto", "explicit", "implicit"] = "auto"
     iterations: Annotated[Count, Field(ge=0, le=10_000_000)] | None = None
     rollouts: Annotated[Count, Field(ge=2)] = 50
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0

@@ -15,12 +15,20 @@ OfState = Callable[[Batch, float], Batch]
 
 
 class AddTerms(Protocol):
-    def __call__(self, state: Batch, t: float, right: Batch) -> None:
-        """Add `factor` f to the right side of the step that begins at `t`."""
+    def __call__(self, state: Batch, before: Batch, t: float, right: Batch) -> None:
+        """Add `factor` f(state) to the right side of the step from `before`, at `t`."""
 
 
 class Terms(Protocol):
     """The part f of a plant that no constant matrix holds, for a whole batch at once."""
+
+    @property
+    def reads_rate(self) -> bool:
+        """Whether f depends on the state's rate of change. It cannot be explicit then."""
+
+    @property
+    def pattern(self) -> Sparse:
+        """Where the derivative of f may have entries."""
 
     def on(self, backend: Backend, factor: float) -> AddTerms: ...
 

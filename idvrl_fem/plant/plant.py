@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Sparse
+from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.plant.cost import Cost
 from idvrl_fem.plant.display import Display
@@ -23,14 +23,18 @@ from idvrl_fem.plant.parts import Channel, Readings, Start, Terms
 
 @dataclass(frozen=True)
 class Dynamics:
-    """rate ẋ + stiffness x = load + `loads` + `terms`. `loads` gives its part for each step."""
+    """rate ẋ + stiffness x = load + `loads` + `terms`. `loads` takes a step's start time.
+
+    `fields` numbers the field of each unknown.
+    """
 
     rate: Sparse
     stiffness: Sparse
     load: Floats
     evolving: Bools
+    fields: Ints
     terms: Terms | None = None
-    loads: Callable[[int], Floats] | None = None
+    loads: Callable[[float], Floats] | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ class Numerics:
     dimension: int
     solver: str
     precision: str
+    nonlinear: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,12 @@ class Plant:
     def size(self) -> int:
         return len(self.dynamics.load)
 
+    @property
+    def is_implicit(self) -> bool:
+        """Whether f is taken at y, by Newton's method. Else it is taken at x, or swept to y."""
+        terms = self.dynamics.terms
+        return terms is not None and (terms.reads_rate or self.numerics.nonlinear == "implicit")
+
     @cached_property
     def gram(self) -> Floats:
         return np.asarray(np.sum([channel.gram for channel in self.channels], axis=0))
@@ -82,9 +93,10 @@ class Plant:
         return np.where(self.dynamics.evolving, 1 / self.theta, 1.0)[:, None]
 
     def single_precision_suffices(self) -> bool:
-        """Never with the midpoint rule, which lets round-off pile up undamped."""
-        rate, evolving = self.dynamics.rate, self.dynamics.evolving
-        return self.theta == 1 and self.solver.single_precision_suffices(rate, evolving)
+        """Never with the midpoint rule, in which round-off piles up, or with Newton's method."""
+        if self.theta < 1 or self.is_implicit:
+            return False
+        return self.solver.single_precision_suffices(self.dynamics.rate, self.dynamics.evolving)
 
     def target_means(self, states: Floats) -> Floats:
         """The field's mean over each target, shaped (targets, columns)."""

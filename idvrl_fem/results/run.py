@@ -64,11 +64,16 @@ class Run:
 
     def field(self, name: str | None = None, *, controlled: bool = True) -> Floats:
         """One sample rollout, shaped (times, nodes). By default of the equation's first field."""
-        arrays, facts = read_arrays(result_file(self, folder.FIELDS))
-        if name is not None and name not in facts["fields"]:
-            raise InputError(unknown_name("field", name, facts["fields"]))
-        values = arrays["controlled" if controlled else "uncontrolled"]
-        return values[:, facts["fields"].index(name) if name else 0].astype(float)
+        values, names = stored_fields(self, controlled)
+        if name is not None and name not in names:
+            raise InputError(unknown_name("field", name, names))
+        return values[:, names.index(name) if name else 0].astype(float)
+
+
+def stored_fields(run: Run, controlled: bool) -> tuple[Floats, list[str]]:
+    """Shaped (times, fields, nodes), and their names."""
+    arrays, facts = read_arrays(result_file(run, folder.FIELDS))
+    return arrays["controlled" if controlled else "uncontrolled"], facts["fields"]
 
 
 def result_file(run: Run, name: str) -> Path:

@@ -37,7 +37,7 @@ class TrainedPolicy(nn.Module):
 
     def forward(self, field: Any, t: Any = None, memory: Tensor | None = None) -> Any:
         if hasattr(field, "function_space"):
-            from idvrl_fem.spaces.firedrake_space import values_at_nodes
+            from idvrl_fem.forms.functions import values_at_nodes
 
             field = values_at_nodes(field, self.nodes)
         values = self._batch(field, self._field_shape, "field")

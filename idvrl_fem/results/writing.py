@@ -80,6 +80,7 @@ def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:
             values[target.nodes] = target.desired(plant.steps * plant.time_step)
             wanted.append((target.field, values))
         finals = {field: sample.finals[:, display.fields.index(field)] for field, _ in wanted}
+        finals = finals or {display.fields[0]: sample.finals[:, 0]}
         charts.space_time(run / folder.PICTURE, scene)
         charts.final_profiles(run / folder.PROFILE_CHART, scene, finals, wanted)
         matplotlib_view.write(scene, None, run / folder.ANIMATION)

@@ -4,28 +4,33 @@ import math
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
+from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.errors import InputError
 from idvrl_fem.plant.parts import Channel
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.simulation.quadratic_cost import QuadraticCost
 
 
 class LinearStep:
-    """x' = A x + B u + c + noise, through its action and that of its transpose."""
+    """x' = A x + B u + c(t) + noise, through its action and that of its transpose."""
 
     def __init__(self, plant: Plant) -> None:
         assert plant.solver.factors is not None
         self.plant, self._factors, self._reach = plant, plant.solver.factors, plant.extrapolation
-        loads = sum(
+        loads: Batch = sum(
             part.gain[:, None]
             * _smoothed(part, (part.testing @ part.mass @ part.profiles.T).toarray())
             for part in plant.channels
         )
-        right = plant.theta * plant.time_step * np.column_stack([loads, plant.dynamics.load])
-        self.inputs = self._reach * self._factors.solve(right)  # [B, c]
+        self.inputs = self._reach * self._factors.solve(plant.theta * plant.time_step * loads)  # B
+        self.cost = QuadraticCost(plant)
 
-    def forward(self, states: Floats) -> Floats:
-        moved = self._factors.solve(self.plant.dynamics.rate @ states)
-        return states + self._reach * (moved - states)
+    def forward(self, states: Floats, controls: Floats, step: int) -> Floats:
+        """With no noise. States and controls are in columns."""
+        plant, dynamics = self.plant, self.plant.dynamics
+        load = dynamics.load + (dynamics.loads(step * plant.time_step) if dynamics.loads else 0)
+        right = dynamics.rate @ states + plant.theta * plant.time_step * load[:, None]
+        return states + self._reach * (self._factors.solve(right) - states) + self.inputs @ controls
 
     def backward(self, columns: Floats) -> tuple[Floats, Floats]:
         """Aᵀ L, and a matrix S with SᵀS the covariance of the noise along the columns of L."""
@@ -41,10 +46,9 @@ class LinearStep:
         return (1 - self._reach) * columns + plant.dynamics.rate.T @ adjoint, noise
 
     def cost_root(self) -> Floats:
-        """L such that L Lᵀ is the quadratic part of a step's state cost."""
-        cost = self.plant.cost
-        sizes, directions = np.linalg.eigh(cost.weights.toarray())
-        return np.asarray(cost.reading.T @ (directions * np.sqrt(sizes.clip(min=0))))
+        if self.cost.root is None:
+            raise InputError("the exact optimum is not available: the cost is not convex")
+        return self.cost.root
 
 
 def _smoothed(channel: Channel, values: Floats, transposed: bool = False) -> Floats:
@@ -53,7 +57,7 @@ def _smoothed(channel: Channel, values: Floats, transposed: bool = False) -> Flo
     mass, solver = channel.smoothing
     assert solver.factors is not None
     solve = solver.factors.solve
-    return np.asarray(solve(mass @ values) if transposed else mass @ solve(values))
+    return np.asarray(solve(mass.T @ values) if transposed else mass @ solve(values))
 
 
 def compressed(root: Floats, negligible: float) -> Floats:

@@ -13,6 +13,7 @@ from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.linear_step import LinearStep, compressed
+from idvrl_fem.simulation.quadratic_cost import QuadraticCost
 
 # In multiplications, about ten seconds.
 QUICK_BUDGET = 2e10
@@ -37,12 +38,14 @@ class Optimum:
 
 def why_unknown(plant: Plant, budget: float) -> str | None:
     if plant.dynamics.terms or any(channel.varying_gain for channel in plant.channels):
-        return "a source or the gain depends on the state or on time"
+        return "a term is nonlinear, or a coefficient or the gain depends on time or on the state"
     if np.isfinite(plant.bounds).any():
         return "the controls are bounded"
     if plant.solver.factors is None:
         return "it needs the direct solver"
-    rank, steps = plant.cost.weights.shape[0], plant.steps
+    if plant.cost.functional and plant.cost.functional.hessian is None:
+        return "the cost is not quadratic, or its weights depend on time"
+    rank, steps = QuadraticCost(plant).rank, plant.steps
     work = steps * rank * (plant.solver.factors.entries + plant.size * rank / 10)
     if work > budget or steps * len(plant.gram) * plant.size > budget / 200:
         return "it would take too long"
@@ -53,26 +56,28 @@ def solve_riccati(plant: Plant, starts: Floats, budget: float = np.inf) -> Optim
     """`starts` holds the equally likely starting states, in columns."""
     if reason := why_unknown(plant, budget):
         raise InputError(f"the exact optimum is not available: {reason}")
-    cost, step = plant.cost, LinearStep(plant)
+    return riccati(LinearStep(plant), starts)
+
+
+def riccati(step: LinearStep, starts: Floats) -> Optimum:
+    plant = step.plant
     actuators, inputs = len(plant.gram), step.inputs
     effort = plant.time_step * plant.gram / 2
     increment = step.cost_root()
     negligible = 1e-15 * np.square(increment).sum()
 
     # W is the Riccati matrix of the next step, plus that step's own cost.
-    weighted = np.zeros_like(inputs)  # W [B, c]
+    weighted = np.zeros_like(inputs)  # W B
     coupling: Floats = np.zeros((len(inputs), actuators))  # Aᵀ W B
     gain = coupling.T
     inverse: Floats = np.linalg.pinv(effort, hermitian=True)
-    slope = np.zeros((len(inputs), 1))  # The value function's linear term.
-    gains, offsets = np.empty((plant.steps, *gain.shape)), np.empty((plant.steps, actuators))
+    gains = np.empty((plant.steps, *gain.shape))
     prices = np.empty((plant.steps, actuators, actuators))
     noise_cost = noise_cost_of_step = 0.0
     for k in reversed(range(plant.steps)):
         pulled, noise = step.backward(increment)
-        overlap = increment.T @ inputs
-        steered = overlap[:, :actuators]
-        weighted += increment @ overlap
+        steered = increment.T @ inputs
+        weighted += increment @ steered
         coupling = coupling + pulled @ steered
         noise_cost_of_step += np.square(noise).sum()
         noise_cost += noise_cost_of_step
@@ -82,25 +87,38 @@ def solve_riccati(plant: Plant, starts: Floats, budget: float = np.inf) -> Optim
         increment = compressed(increment, negligible)
         noise_cost += plant.start.noise**2 * np.square(increment[plant.dynamics.evolving]).sum()
 
-        prices[k] = effort + inputs[:, :-1].T @ weighted[:, :-1]
+        prices[k] = effort + inputs.T @ weighted
         inverse = np.linalg.pinv(prices[k], hermitian=True)
         gains[k] = gain = inverse @ coupling.T
-        wanted = cost.reading.T @ (cost.weights @ cost.desired((k + 1) * plant.time_step))
-        slope += weighted[:, -1:] - wanted[:, None]
-        pushed = inputs[:, :-1].T @ slope
-        offsets[k] = (inverse @ pushed)[:, 0]
-        slope = step.backward(slope)[0] - gain.T @ pushed
 
-    law = Optimum(np.nan, gains, offsets, prices)
+    law = Optimum(np.nan, gains, _offsets(step, gains, prices), prices)
     return replace(law, objective=noise_cost + cost_without_noise(step, law, starts))
 
 
+def _offsets(step: LinearStep, gains: Floats, prices: Floats) -> Floats:
+    """Beside a path that the gains alone steer, the loads drop out and leave a linear cost."""
+    plant, gradients = step.plant, []
+    path: Floats = np.zeros((plant.size, 1))
+    for k, gain in enumerate(gains):
+        control = -gain @ path
+        path = step.forward(path, control, k)
+        of_state = step.cost.half_gradient(path, (k + 1) * plant.time_step)
+        gradients.append((of_state, plant.time_step / 2 * plant.gram @ control))
+    slope, offsets = np.zeros_like(path), np.empty(gains.shape[:2])
+    for k, (of_state, of_control) in reversed(list(enumerate(gradients))):
+        slope += of_state
+        pushed = step.inputs.T @ slope + of_control
+        offsets[k] = (np.linalg.pinv(prices[k], hermitian=True) @ pushed)[:, 0]
+        slope = step.backward(slope)[0] - gains[k].T @ pushed
+    return offsets
+
+
 def cost_without_noise(step: LinearStep, law: Optimum, states: Floats) -> float:
-    plant, cost, total = step.plant, step.plant.cost, 0.0
+    plant, total = step.plant, 0.0
     effort = plant.time_step * plant.gram / 2
     for k in range(plant.steps):
         controls = law.control(states, k).T
-        states = step.forward(states) + step.inputs[:, :-1] @ controls + step.inputs[:, -1:]
-        errors = cost.reading @ states - cost.desired((k + 1) * plant.time_step)[:, None]
-        total += (errors * (cost.weights @ errors)).sum() + (controls * (effort @ controls)).sum()
+        states = step.forward(states, controls, k)
+        total += step.cost.total(states, (k + 1) * plant.time_step)
+        total += (controls * (effort @ controls)).sum()
     return float(total / states.shape[1])

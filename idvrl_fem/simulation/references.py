@@ -12,7 +12,7 @@ from idvrl_fem.simulation.optimum import (
     QUICK_BUDGET,
     Optimum,
     cost_without_noise,
-    solve_riccati,
+    riccati,
     why_unknown,
 )
 
@@ -30,8 +30,10 @@ def references(plant: Plant, starts: Floats) -> References:
     """Those that exist and take only seconds. `starts` holds the equally likely starting states."""
     if why_unknown(plant, QUICK_BUDGET):
         return References()
-    optimum, step = solve_riccati(plant, starts), LinearStep(plant)
-    by_sensors = None
+    step = LinearStep(plant)
+    if step.cost.root is None:
+        return References()
+    optimum, by_sensors = riccati(step, starts), None
     if plant.readings.are_sensors:
         by_sensors = _sensor_optimum(step, optimum, starts)
     return References(optimum, _best_schedule(step, optimum, starts), by_sensors)

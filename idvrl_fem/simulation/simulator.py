@@ -1,5 +1,6 @@
 """The batched simulator that the learner drives."""
 
+import logging
 import math
 from functools import cache, lru_cache, partial
 
@@ -16,8 +17,13 @@ from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.forcing import Forcing
 from idvrl_fem.simulation.stepper import Stepper
 
+_log = logging.getLogger(__name__)
 _WARM_STARTS = 16
 _CACHED_TARGET_VALUES = 4_000_000
+
+
+class WarmUpError(InputError):
+    pass
 
 
 def _by_nearest_reading(channel: Channel, count: int) -> Sparse:
@@ -42,17 +48,19 @@ class FieldSimulator:
         self.backend = backend = make_backend(
             plant.numerics.precision, plant.single_precision_suffices, device, threads
         )
-        self.stepper = Stepper(plant, backend)
+        self.stepper = Stepper(plant, backend, threads)
         self.forcings = [Forcing(plant, channel, backend) for channel in plant.channels]
         self._observe = backend.operator(readings.matrix, readings.offset)
         self._error = backend.operator(cost.reading, None if cost.varies else -cost.desired(0.0))
         self._weigh = backend.operator(cost.weights)
-        self._desired = lru_cache(_CACHED_TARGET_VALUES // cost.weights.shape[0])(
+        self._desired = lru_cache(_CACHED_TARGET_VALUES // max(1, cost.weights.shape[0]))(
             lambda step: backend.constant(cost.desired(step * self.time_step)[:, None])
         )
+        self._functional = cost.functional and cost.functional.on(backend)
         self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
         self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
         self._layout: Layout | None = None
+        self._has_failed = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
         # The states that rollouts start from, in columns.
         self.starts = plant.start.state[:, None]
@@ -75,6 +83,7 @@ class FieldSimulator:
             chosen = chosen[numbers % len(chosen)]
         self._state[:] = self.backend.constant(self.starts[:, chosen])
         self._control[:] = 0
+        self.stepper.forget()
         if self._start_draws is not None:
             self._start_draws.add(self._start_noise * self._start_draws.at(0), self._state, 1.0)
         return self._observation()
@@ -83,11 +92,18 @@ class FieldSimulator:
         count, state, t = self._count, self._state, self._step * self.time_step
         self._control[:, :count] = control.T
         self._projection[:] = 0
-        right = self.stepper.begin(state)
+        right = self.stepper.begin(state, t)
         for forcing in self.forcings:
             forcing.sample(self._step, self._projection)
             forcing.add(self._control, state, t, right)
-        self.stepper.finish(state, t)
+        failed = self.stepper.finish(state, t)
+        if failed is not None and failed[:count].any() and not self._has_failed:
+            self._has_failed = True
+            _log.warning(
+                "the implicit solve did not converge in some rollouts, first at t = %.4g. They "
+                "count as blown up. If the solution should exist there, shorten the time step",
+                t + self.time_step,
+            )
         self._step += 1
         return self._observation(), self._projection[:, :count].T, self._cost()[:count]
 
@@ -124,7 +140,10 @@ class FieldSimulator:
         if self.plant.cost.varies:
             self._errors -= self._desired(self._step)
         self._weigh(self._errors, self._weighed)
-        return self.backend.column_dots(self._errors, self._weighed)
+        costs = self.backend.column_dots(self._errors, self._weighed)
+        if self._functional:
+            costs += self.time_step * self._functional(self._state, self._step * self.time_step)
+        return costs
 
     def _observation(self) -> Batch:
         self._observe(self._state, self._readings)
@@ -171,5 +190,8 @@ class FieldSimulator:
             for column in np.flatnonzero(np.equal(kept, step)):
                 starts[:, column] = self.states()[:, column]
         if not np.isfinite(starts).all():
-            raise InputError("the system blows up during start.warm_up. Shorten time_step")
+            raise WarmUpError(
+                "the system blows up during start.warm_up. Shorten time_step, or give --nonlinear "
+                "implicit"
+            )
         return starts

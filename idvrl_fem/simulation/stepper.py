@@ -1,48 +1,80 @@
 """The deterministic part of a time step."""
 
-from idvrl_fem.arrays import Batch
+from functools import lru_cache
+
+from idvrl_fem.arrays import Batch, Bools
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.simulation.newton import Newton
 
 # Two sweeps give second order, but amplify every oscillation a little. Three do not.
 _MIDPOINT_SWEEPS = 3
+_CACHED_LOAD_VALUES = 20_000_000
 
 
 class Stepper:
     """`begin` starts a right side, the caller adds forcing to it, and `finish` moves the state."""
 
-    def __init__(self, plant: Plant, backend: Backend) -> None:
+    def __init__(self, plant: Plant, backend: Backend, threads: int) -> None:
         dynamics, reach = plant.dynamics, plant.theta * plant.time_step
         self._backend, self._rows, self._is_midpoint = backend, plant.size, plant.theta < 1
         self._inertia = backend.operator(dynamics.rate, reach * dynamics.load)
         self._extrapolation = backend.constant(plant.extrapolation)
-        self._solve = plant.solver.on(backend)
-        self._terms = dynamics.terms and dynamics.terms.on(backend, reach)
+        self._loads = self._newton = self._terms = None
+        if loads := dynamics.loads:
+            kept = lru_cache(_CACHED_LOAD_VALUES // plant.size)
+            self._loads = kept(lambda t: backend.constant(reach * loads(t)[:, None]))
+        if plant.is_implicit:
+            self._newton = Newton(plant, threads)
+        else:
+            self._solve = plant.solver.on(backend)
+            self._terms = dynamics.terms and dynamics.terms.on(backend, reach)
 
     def allocate(self, width: int) -> None:
         self._right = self._backend.zeros(self._rows, width)
-        if self._is_midpoint:
+        if self._newton:
+            self._newton.allocate(width)
+        elif self._is_midpoint:
             self._middle, self._swept = (self._backend.zeros(self._rows, width) for _ in range(2))
 
-    def begin(self, state: Batch) -> Batch:
+    def forget(self) -> None:
+        if self._newton:
+            self._newton.forget()
+
+    def begin(self, state: Batch, t: float) -> Batch:
         self._inertia(state, self._right)
+        if self._loads:
+            self._right += self._loads(t)
         return self._right
 
-    def finish(self, state: Batch, t: float) -> None:
-        if not self._is_midpoint:
+    def finish(self, state: Batch, t: float) -> Bools | None:
+        """With implicit terms, it returns the rollouts whose solve did not converge."""
+        backend, failed = self._backend, None
+        if self._newton:
+            solved, failed = self._newton.solve(
+                backend.to_numpy(self._right), backend.to_numpy(state), t
+            )
+            middle = backend.constant(solved)
+        elif self._is_midpoint:
+            middle = self._swept_middle(state, t)
+        else:
             if self._terms:
-                self._terms(state, t, self._right)
+                self._terms(state, state, t, self._right)
             self._solve(self._right, state)
-            return
+            return None
+        middle -= state
+        middle *= self._extrapolation
+        state += middle
+        return failed
+
+    def _swept_middle(self, state: Batch, t: float) -> Batch:
         middle = self._middle
         middle[:] = state
         if self._terms:
             for _ in range(_MIDPOINT_SWEEPS):
                 self._swept[:] = self._right
-                self._terms(middle, t, self._swept)
+                self._terms(middle, state, t, self._swept)
                 self._solve(self._swept, middle)
         else:
             self._solve(self._right, middle)
-        middle -= state
-        middle *= self._extrapolation
-        state += middle
+        return middle

@@ -1,46 +1,100 @@
-"""Whether a plant's explicit terms suit its time step."""
+"""Whether a plant's nonlinear terms may be explicit.
 
-import logging
+They may not if, within one step, they change some disturbance by most of its size. A power
+iteration on the step's response to their derivative finds the worst one.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from idvrl_fem.arrays import Batch, Floats
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.simulation.simulator import FieldSimulator
 
-_log = logging.getLogger(__name__)
+WATCHED = LANES // 2  # Each state has a disturbed one beside it.
+_VISITS = 5
+_STEPS_BEFORE_BLOW_UP = 6
 
 
-def warn_of_long_step(plant: Plant) -> None:
-    """Warn if the explicit term changes a disturbance by most of its size within one step.
+@dataclass(frozen=True)
+class Stiffness:
+    """The largest such shares. If the plant itself makes the disturbance grow, it is `growth`."""
 
-    That is a power iteration on the step's response to the term's derivative, at the start and at
-    a uniform state as large as the targets.
-    """
-    if plant.dynamics.terms is None:
-        return
-    host, count, evolving = Host(np.float64), plant.size, plant.dynamics.evolving[:, None]
-    add, solve = plant.dynamics.terms.on(host, plant.theta * plant.time_step), plant.solver.on(host)
-    bases = np.column_stack([plant.start.state, plant.start.typical])
-    size = 1e-6 * (np.abs(bases[evolving[:, 0]]).max() or 1.0)
-    state, right, response = (host.zeros(count, LANES) for _ in range(3))
-    nudge, growth = np.random.default_rng(0).normal(size=(count, 2)) * evolving, []
-    with np.errstate(all="ignore"):
+    stiff: float = 0.0
+    growth: float = 0.0
+
+    def __or__(self, other: "Stiffness") -> "Stiffness":
+        return Stiffness(max(self.stiff, other.stiff), max(self.growth, other.growth))
+
+
+def limit_of(plant: Plant) -> float:
+    return 0.7 if plant.theta == 1 else 0.9  # The midpoint rule's three sweeps are stable up to 1.
+
+
+class Gauge:
+    def __init__(self, plant: Plant) -> None:
+        assert plant.dynamics.terms is not None
+        self._plant, self._host = plant, Host(np.float64)
+        self._add = plant.dynamics.terms.on(self._host, plant.theta * plant.time_step)
+        self._solve = plant.solver.on(self._host)
+
+    def before_any_rollout(self) -> Stiffness:
+        start = self._plant.start
+        return self.at(np.column_stack([start.state, start.typical]), 0.0)
+
+    def along(
+        self, simulator: FieldSimulator, controller: Callable[[int, Batch], Batch]
+    ) -> Stiffness:
+        """On `WATCHED` rollouts: at a few times, and before the first of them blows up."""
+        steps, found, has_blown_up = simulator.steps, Stiffness(), False
+        visits = np.linspace(0, steps - 1, _VISITS + 1).round()[1:]
+        recent: deque[tuple[Floats, float]] = deque(maxlen=_STEPS_BEFORE_BLOW_UP)
+        observation = simulator.reset(0, range(WATCHED), paired=False)
+        for step in range(steps):
+            control = simulator.backend.constant(controller(step, observation))
+            observation = simulator.step(control)[0]
+            states, t = simulator.states(), min(step + 1, steps - 1) * simulator.time_step
+            if step in visits:
+                found |= self.at(states, t)
+            if not has_blown_up and (blown := ~np.isfinite(states).all(axis=0)).any():
+                has_blown_up = True
+                for earlier, then in recent:
+                    found |= Stiffness(self.at(earlier[:, blown], then).stiff)
+            recent.append((states, t))
+        return found
+
+    @np.errstate(all="ignore")
+    def at(self, states: Floats, t: float) -> Stiffness:
+        plant, count = self._plant, states.shape[1]
+        evolving = plant.dynamics.evolving[:, None]
+        sizes = np.abs(states * evolving).max(axis=0)
+        sizes = 1e-6 * np.where(sizes > 0, sizes, np.nanmax(sizes, initial=0) or 1.0)
+        state, right, response = (self._host.zeros(plant.size, LANES) for _ in range(3))
+        own, disturbed = slice(count), slice(count, 2 * count)
+        state[:] = np.nan_to_num(states[:, :1])
+
+        def solved() -> Floats:
+            right[:, count:], response[:] = 0, 0
+            self._solve(right, response)
+            return np.array(response[:, own] * evolving)
+
+        after: Floats = np.random.default_rng(0).normal(size=states.shape) * evolving
+        shares = []
         for _ in range(12):
-            nudge *= size / np.abs(nudge).max(axis=0).clip(min=1e-300)
-            state[:, :2], state[:, 2:4], right[:], response[:] = bases, bases + nudge, 0, 0
-            add(state, 0.0, right)
-            right[:, :2], right[:, 2:] = right[:, 2:4] - right[:, :2], 0
-            solve(right, response)
-            growth.append(
-                np.linalg.norm(response[:, :2] * evolving, axis=0) / np.linalg.norm(nudge, axis=0)
-            )
-            nudge = response[:, :2] * evolving
-        share = np.nan_to_num(np.prod(growth[-4:], axis=0) ** 0.25).max()
-    # The midpoint rule's three sweeps are stable up to 1.
-    if share > (0.7 if plant.theta == 1 else 0.9):
-        _log.warning(
-            "time_step = %g is too long for the nonlinear term, which is explicit: rollouts may "
-            "blow up or be inaccurate. Try %.2g or less",
-            *(plant.time_step, plant.time_step * 0.5 / share),
-        )
+            nudge = after * sizes / np.abs(after).max(axis=0).clip(min=1e-300)
+            state[:, own], state[:, disturbed], right[:] = states, states + nudge, 0
+            self._add(state, state, t, right)
+            right[:, own] = right[:, disturbed] - right[:, own]
+            after = solved()
+            shares.append(np.linalg.norm(after, axis=0) / np.linalg.norm(nudge, axis=0))
+        share = np.nan_to_num(np.prod(shares[-4:], axis=0) ** 0.25, posinf=0)
+        right[:, own] = plant.dynamics.rate @ nudge
+        squares = np.square(nudge).sum(axis=0)
+        pushes_on = (after * nudge).sum(axis=0) > 0.8 * shares[-1] * squares
+        grows = pushes_on & (((after + solved()) * nudge).sum(axis=0) > squares)
+        return Stiffness(float((share * ~grows).max()), float((share * grows).max()))

@@ -13,22 +13,37 @@ ENGINE_TITLES = {"firedrake": "Firedrake", "skfem": "scikit-fem", "fd": "finite 
 _log = logging.getLogger(__name__)
 
 
-def make_space(mesh: Mesh, backend: str, engine: str, degree: int) -> Space:
+def make_space(
+    mesh: Mesh,
+    backend: str,
+    engine: str,
+    degree: int,
+    continuous: bool = True,
+    own_cells: bool = False,
+) -> Space:
     """With `engine="auto"`, Firedrake if it is installed, and otherwise scikit-fem."""
+    is_plain = degree <= 2 and continuous and not own_cells
+    if not is_plain and (backend == "fd" or engine == "skfem"):
+        raise InputError("degree 3, --element dg and --cells own need --backend fem on Firedrake")
     if backend == "fd":
         return FiniteDifferenceSpace(mesh, degree)
-    if engine == "firedrake" or (engine == "auto" and importlib.util.find_spec("firedrake")):
+    is_needed = engine == "firedrake" or not is_plain
+    if is_needed or (engine == "auto" and importlib.util.find_spec("firedrake")):
         try:
             from idvrl_fem.spaces.firedrake_space import FiredrakeSpace
+            from idvrl_fem.spaces.native.from_mesh import native_space
         except Exception as error:  # A broken PETSc or MPI raises more than ImportError.
-            if engine == "firedrake":
+            if is_needed:
+                instead = "--engine skfem" if is_plain else "P1 or P2 on simplices"
                 raise InputError(
                     f"Firedrake cannot be imported ({error}). Install it with "
-                    "scripts/install-firedrake.sh, or use --engine skfem"
+                    f"scripts/install-firedrake.sh, or use {instead}"
                 ) from None
             _log.warning("Firedrake is installed but fails to import (%s): using scikit-fem", error)
         else:
-            return FiredrakeSpace(mesh, degree)
+            if is_plain:
+                return FiredrakeSpace(mesh, degree)
+            return native_space(mesh, degree, continuous, own_cells)
     from idvrl_fem.spaces.skfem_space import SkfemSpace
 
     return SkfemSpace(mesh, degree)

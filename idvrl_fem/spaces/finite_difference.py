@@ -9,16 +9,16 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
-from idvrl_fem.spaces.space import Form, Quadrature, Space, rows_at_nodes
+from idvrl_fem.spaces.simplex_space import SimplexSpace
+from idvrl_fem.spaces.space import Form, Quadrature, rows_at_nodes
 
 
-class FiniteDifferenceSpace(Space):
+class FiniteDifferenceSpace(SimplexSpace):
     engine = "fd"
 
     def __init__(self, mesh: Mesh, degree: int = 1) -> None:
@@ -57,13 +57,7 @@ class FiniteDifferenceSpace(Space):
         )
 
     def assemble(self, form: Form, coefficient: float | Floats = 1.0, axis: int = 0) -> Sparse:
-        if form == "mass":
-            return self.quadrature.mass(coefficient)
-        weights = sparse.diags_array(self.quadrature.weights * coefficient)
-        if form == "derivative":
-            return (self.quadrature.values.T @ weights @ self.gradient(axis)).tocsr()
-        gradients = map(self.gradient, range(self.mesh.dimension))
-        return sparse.csr_array(sum(gradient.T @ weights @ gradient for gradient in gradients))
+        return self.assemble_by_quadrature(form, coefficient, axis)
 
     def rule(self, dimension: int) -> tuple[Floats, Floats]:
         return np.eye(dimension + 1), np.full(dimension + 1, 1 / (dimension + 1))

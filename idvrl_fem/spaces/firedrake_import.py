@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -33,6 +34,9 @@ with (
 ):
     warnings.filterwarnings("ignore", "No external package")
     import firedrake
+
+    with suppress(Exception):  # It cannot be imported once any form has been processed.
+        import irksome  # noqa: F401
 
     _environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
 os.environ.update(_environment)  # Firedrake keeps its cache folders there.

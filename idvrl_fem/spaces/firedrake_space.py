@@ -1,18 +1,17 @@
 """P1 and P2 elements, assembled by Firedrake from UFL forms."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Floats, Ints, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.mesh.simplices import find_rows
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
-from idvrl_fem.spaces.space import Form, Quadrature, Space
+from idvrl_fem.spaces.simplex_space import SimplexSpace
+from idvrl_fem.spaces.space import Form, Quadrature, matching_nodes
 
 
 def to_scipy(form: Any) -> Sparse:
@@ -21,58 +20,25 @@ def to_scipy(form: Any) -> Sparse:
     return sparse.csr_array((entries, columns, starts), shape=matrix.getSize())
 
 
-@lru_cache(maxsize=2)
-def positions(function_space: Any) -> Floats:
-    """Where the degrees of freedom of a scalar Firedrake space lie."""
-    native = function_space.mesh()
-    components = [
-        fd.Function(function_space).interpolate(x).dat.data_ro for x in fd.SpatialCoordinate(native)
-    ]
-    return np.column_stack(components)
-
-
-def matching_nodes(function_space: Any, nodes: Floats | None) -> Ints:
-    """For each degree of freedom of a scalar Firedrake space, the row of `nodes` at its place."""
-    theirs = positions(function_space) if function_space.value_size == 1 else None
-    if nodes is not None and theirs is not None and theirs.shape == nodes.shape:
-        distances, ours = Neighbours(nodes).nearest(theirs)
-        if distances.max() <= 1e-6 * np.ptp(nodes, axis=0).max():
-            if len(np.unique(ours)) < len(ours):
-                raise InputError("the mesh has a slit, whose two sides cannot be told apart here")
-            return ours
-    raise InputError("the function space must be scalar, with the mesh and degree of the run")
-
-
-def values_at_nodes(function: Any, nodes: Floats | None) -> Floats:
-    ours = matching_nodes(function.function_space(), nodes)
-    return np.array(function.dat.data_ro[np.argsort(ours)])
-
-
-def function_from(function_space: Any, nodes: Floats, values: Floats) -> Any:
-    if np.shape(values) != (len(nodes),):
-        raise InputError(f"the values must have shape ({len(nodes)},), not {np.shape(values)}")
-    return fd.Function(
-        function_space, val=np.asarray(values, float)[matching_nodes(function_space, nodes)]
+def firedrake_mesh(mesh: Mesh, cells: Ints) -> Any:
+    plex = fd.mesh.plex_from_cell_list(
+        mesh.dimension, cells.astype(np.int32), mesh.points, fd.COMM_SELF
     )
+    return fd.Mesh(plex, dim=mesh.coordinates, comm=fd.COMM_SELF)
 
 
-class FiredrakeSpace(Space):
-    """`function_space` is the Firedrake space on `mesh`. It is built here unless it is given."""
-
+class FiredrakeSpace(SimplexSpace):
     engine = "firedrake"
 
-    def __init__(self, mesh: Mesh, degree: int = 1, function_space: Any = None) -> None:
+    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
         super().__init__(mesh, degree)
-        if function_space is None:
-            cells = mesh.cells.astype(np.int32)
-            plex = fd.mesh.plex_from_cell_list(mesh.dimension, cells, mesh.points, fd.COMM_SELF)
-            native = fd.Mesh(plex, dim=mesh.coordinates, comm=fd.COMM_SELF)
-            function_space = fd.FunctionSpace(native, "CG", degree)
-        self.function_space = function_space
-        self._native = function_space.mesh()
+        self._native = firedrake_mesh(mesh, mesh.cells)
+        self.function_space = space = fd.FunctionSpace(self._native, "CG", degree)
         self._dx = fd.dx(domain=self._native, degree=2 * degree)
+        axes = fd.SpatialCoordinate(self._native)
+        places = np.column_stack([fd.Function(space).interpolate(x).dat.data_ro for x in axes])
         # Firedrake renumbers the nodes: `ours[k]` is our number of its node k.
-        self.ours = self.numbers_for(positions(function_space), function_space.cell_node_list)
+        self.ours = matching_nodes(self.nodes, self.cell_nodes, places, space.cell_node_list)
         self._theirs = np.argsort(self.ours)
 
     def coefficients(self, function: Any) -> Floats:

@@ -12,7 +12,8 @@ from skfem.helpers import dot
 from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.spaces import reference
-from idvrl_fem.spaces.space import Form, Quadrature, Space, rows_at_nodes
+from idvrl_fem.spaces.simplex_space import SimplexSpace
+from idvrl_fem.spaces.space import Form, Quadrature, rows_at_nodes
 
 _FAMILIES = {
     1: (skfem.MeshLine, skfem.ElementLineP1, skfem.ElementLineP2),
@@ -22,7 +23,7 @@ _FAMILIES = {
 logging.getLogger("skfem").setLevel(logging.ERROR)  # It warns whenever it copies an array.
 
 
-class SkfemSpace(Space):
+class SkfemSpace(SimplexSpace):
     """scikit-fem has no surfaces or curves, so their cells are laid flat, and then glued back."""
 
     engine = "skfem"

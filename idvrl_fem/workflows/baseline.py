@@ -21,7 +21,8 @@ class OptimalController:
 
     def __init__(self, problem: Problem) -> None:
         self._plant = plant = build_plant(problem)
-        rank = plant.cost.weights.shape[0] + plant.steps * len(plant.gram) // 6
+        rank = plant.size if plant.cost.functional else plant.cost.weights.shape[0]
+        rank += plant.steps * len(plant.gram) // 6
         need = 48 * rank * plant.size
         check_memory(need, "the exact optimum", "use a coarser mesh", on_each_rank=False)
         starts = FieldSimulator(plant).starts if plant.start.warm_up else plant.start.state[:, None]
@@ -30,6 +31,10 @@ class OptimalController:
 
     def __call__(self, field: Any, t: float) -> Floats:
         plant, shape = self._plant, self._plant.display.field_shape
+        if hasattr(field, "function_space"):
+            from idvrl_fem.forms.functions import values_at_nodes
+
+            field = values_at_nodes(field, self.nodes)
         if np.shape(field)[-len(shape) :] != shape:
             raise InputError(f"the field must have shape {shape}, not {np.shape(field)}")
         states = plant.display.unknowns_of(np.reshape(field, (-1, len(plant.display.fixed))).T)

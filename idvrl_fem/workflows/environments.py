@@ -27,9 +27,11 @@ from idvrl_fem.learning.rollouts import to_numpy
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.workflows.devices import gpu_for, simulator_on
 from idvrl_fem.workflows.preparation import build_plant, with_settings
+from idvrl_fem.workflows.schemes import implicit_if_need_be, watch
 
 _HUGE = 1e30
 Info = dict[str, Any]
@@ -46,7 +48,12 @@ class _Cohort:
 
 
 def _simulator_for(problem: Problem) -> FieldSimulator:
-    return simulator_on(build_plant(problem), gpu_for(problem.training.device, worthwhile=False))
+    def watched(plant: Plant) -> FieldSimulator:
+        simulator = simulator_on(plant, gpu_for(problem.training.device, worthwhile=False))
+        watch(simulator, None)
+        return simulator
+
+    return implicit_if_need_be(build_plant(problem), watched)
 
 
 class _CopiedWhole:

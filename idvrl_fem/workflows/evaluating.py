@@ -1,5 +1,6 @@
 """Evaluate a trained policy, perhaps on another discretization."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,28 +8,36 @@ from torch import nn
 
 from idvrl_fem import launchers
 from idvrl_fem.errors import InputError, unknown_name
+from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.team import Team
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
+from idvrl_fem.model.settings import Training
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.run import Run, result_file
 from idvrl_fem.results.storage import write_arrays, write_json
 from idvrl_fem.results.trained_policy import restore_policy
+from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.finishing import finish
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.resuming import source_of
+from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, watch
 
-_SETTINGS = ("backend", "engine", "degree", "seed", "device", "precision", "solver")
+_SETTINGS: tuple[str, ...] = ("backend", "engine", "degree", "element", "cells", "nonlinear")
+_SETTINGS += ("seed", "device", "precision", "solver")
 
 
 def evaluate(
     run: Run | str | Path,
     out: str | Path | None = None,
     *,
+    problem: Problem | None = None,
     mesh: Mesh | str | Path | None = None,
     resolution: int | None = None,
     network: nn.Module | None = None,
@@ -39,7 +48,8 @@ def evaluate(
 ) -> Run:
     """Run the policy unchanged on fresh rollouts, and write a run folder of its own.
 
-    `settings` may change backend, engine, degree, seed, device, precision and solver.
+    `problem` stands in for the run's own. A run of `from_ufl` needs it, as it holds no code.
+    `settings` may change the discretization, the seed and the device.
     """
     launchers.ranks()  # Refuses mpiexec.
     run = run if isinstance(run, Run) else Run(run)
@@ -59,29 +69,33 @@ def evaluate(
     with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
         # The machine and the mesh may be others now, so these are chosen anew.
         anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
-        problem = with_settings(
-            remesh(trained_on.replace(training=anew), mesh, resolution), settings
-        )
-        simulator, device = placed_simulator(
-            build_plant(problem), problem.resolved_training, network, Team()
-        )
-        if (simulator.observation_shape, len(simulator.gram)) != (
-            policy.mean.shape,
-            len(policy.offset),
-        ):
+        problem = trained_on.replace(training=anew) if problem is None else problem
+        problem = with_settings(remesh(problem, mesh, resolution), settings)
+        if (problem.steps, problem.time_step) != (trained_on.steps, trained_on.time_step):
             raise InputError(
-                f"the policy has {len(policy.offset)} actuators and sees "
-                f"{tuple(policy.mean.shape)}, but on this mesh there are {len(simulator.gram)} "
-                f"and {simulator.observation_shape}. Use a mesh of the same shape"
+                f"the policy was trained for {trained_on.steps} steps of {trained_on.time_step:g}, "
+                f"and this problem has {problem.steps} of {problem.time_step:g}"
             )
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
+        plant = build_plant(problem)
+        if (plant.readings.shape, len(plant.gram)) != (policy.mean.shape, len(policy.offset)):
+            raise InputError(
+                f"the policy has {len(policy.offset)} actuators and sees "
+                f"{tuple(policy.mean.shape)}, but on this mesh there are {len(plant.gram)} "
+                f"and {plant.readings.shape}. Use a mesh of the same shape"
+            )
+        if before.get("nonlinear") == "implicit" and problem.training.nonlinear == "auto":
+            plant = implicit(plant)
+        simulator = implicit_if_need_be(
+            plant, partial(_watched, policy, problem.resolved_training, network)
+        )
         with folder.claimed(path):
             folder.clear(path)
             write_arrays(path / folder.MESH, *problem_store.mesh_arrays(problem))
             record = {"problem": problem_store.describe(problem), "source": source_of(problem)}
             write_json(path / folder.RECORD, provenance(problem.training) | record)
             finish(
-                *(path, simulator, policy.to(device), problem.training, Curve.stored(saved)),
+                *(path, simulator, policy, problem.training, Curve.stored(saved)),
                 recent_gain=0.0,
                 seconds_per_iteration=before.get("seconds_per_iteration"),
                 divergence=before.get("divergence"),
@@ -90,3 +104,11 @@ def evaluate(
                 messages=messages,
             )
     return Run(path)
+
+
+def _watched(
+    policy: Policy, settings: Training, network: nn.Module | None, plant: Plant
+) -> FieldSimulator:
+    simulator, device = placed_simulator(plant, settings, network, Team())
+    watch(simulator, policy.to(device))
+    return simulator

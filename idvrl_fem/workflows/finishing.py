@@ -21,6 +21,7 @@ from idvrl_fem.results.verdict import complaints
 from idvrl_fem.results.writing import write_results
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.workflows.messages import Messages
+from idvrl_fem.workflows.schemes import scheme_of, watch
 
 _log = logging.getLogger(__name__)
 
@@ -38,7 +39,11 @@ def _discretization(simulator: Simulator) -> dict[str, Any]:
     if not isinstance(simulator, FieldSimulator):
         return {"problem": type(simulator).__name__, "backend": None, "engine": None, "dofs": None}
     plant = simulator.plant
-    return plant.facts | {"precision": simulator.backend.dtype.name, "solver": plant.solver.method}
+    return plant.facts | {
+        "precision": simulator.backend.dtype.name,
+        "solver": plant.solver.method,
+        "nonlinear": scheme_of(plant),
+    }
 
 
 def finish(
@@ -56,6 +61,7 @@ def finish(
     messages: Messages,
 ) -> None:
     store_policy(out, simulator, policy, curve)
+    watch(simulator, policy, may_restart=False)
     figures, course = measure(simulator, policy, settings.seed, batch)
     for complaint in complaints(figures, course, policy, settings, recent_gain):
         _log.warning("%s", complaint)

@@ -1,19 +1,46 @@
-"""Pose a problem with Firedrake's own objects, and get fields back as `Function`s."""
+"""Pose a problem with Firedrake's own objects, and get fields back as `Function`s.
+
+Firedrake is imported only on a call, so that `from idvrl_fem import *` works without it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
-from idvrl_fem.model.assembled import Assembled
-from idvrl_fem.model.equations import Heat
-from idvrl_fem.model.parts import Actuator
+from idvrl_fem.model.parts import Start
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.results.run import Run
-from idvrl_fem.spaces import firedrake_input
-from idvrl_fem.spaces.firedrake_space import function_from
+from idvrl_fem.results.run import Run, stored_fields
+
+
+def from_ufl(
+    F: Any,
+    u: Any,
+    *,
+    actuators: Sequence[Any],
+    t: Any = None,
+    bcs: Any = (),
+    cost: Any = None,
+    bounds: Any = None,
+    fields: Sequence[str] | None = None,
+    **problem: Any,
+) -> Problem:
+    """The problem F(u, t; v) = ∫ (Φ + noise) · v, for a residual written with Irksome's `Dt`.
+
+    `u` holds the start, and `t` is the `Constant` for time. Neither is changed. `actuators` are
+    `Function`s, UFL expressions or `Actuator`s, and `bounds` is (min, max) for all or for each.
+    `cost` is a functional, the cost's rate, and `fields` names the subspaces. The other arguments
+    are those of `Problem`: `duration`, `time_step`, `targets`, `noise` and so on.
+    """
+    from idvrl_fem.forms.layout import Layout
+    from idvrl_fem.forms.model import read_model
+    from idvrl_fem.forms.posing import pose
+
+    if isinstance(start := problem.get("start", Start()), Start) and start.value != 0:
+        raise InputError("u holds the start. `start` takes only noise and warm_up here")
+    model = read_model(F, u, t, bcs, cost)
+    names = ("u", "velocity") if model.has_velocity and fields is None else fields
+    return pose(model, Layout(model.variables.space, names), actuators, bounds, **problem)
 
 
 def from_firedrake(
@@ -28,40 +55,30 @@ def from_firedrake(
 ) -> Problem:
     """The problem ∫ u_t v + a(u, v) = L(v) + ∫ (source + Φ + noise) v.
 
-    `function_space` is P1 or P2 on simplices, and `form` is `a` or `a - L`. `actuators` and
-    `start` are `Function`s or UFL expressions, and `source` is a formula of x, y, z, t and u. The
-    other arguments are those of `Problem`: `targets`, `duration`, `time_step` and so on. The
-    mesh's boundary markers become names: "1", "2", ...
+    `form` is `a` or `a - L`. `start` is a `Function` or a UFL expression, and `source` a formula
+    of x, y, z, t and u. The rest is as in `from_ufl`.
     """
-    space = firedrake_input.adopt(function_space)
-    if not isinstance(actuators, Sequence) or not actuators:
-        raise InputError("actuators must be a list of Functions or UFL expressions")
-    matrix, load = firedrake_input.matrix_and_load(space, form)
-    profiles = np.array([firedrake_input.nodal(space, actuator) for actuator in actuators])
-    fixed = firedrake_input.fixed_values(space, bcs)
-    assembled = Assembled(
-        matrix.row,
-        matrix.col,
-        matrix.data,
-        load,
-        *fixed,
-        profiles,
-        firedrake_input.nodal(space, start),
-    )
-    posed = Problem(
-        mesh=space.mesh,
-        equation=Heat(diffusivity=0.0, heating=source),
-        # These carry the count. Their profiles are the assembled ones.
-        actuators=[Actuator(formula=1.0)] * len(actuators),
-        assembled=assembled,
-        **problem,
-    )
-    return posed.replace(training=posed.training.replace(degree=space.degree))
+    from idvrl_fem.forms.linear import pose_linear
+
+    return pose_linear(function_space, form, actuators, bcs, start, source, **problem)
 
 
-def to_firedrake(run: Run, function_space: Any, values: Floats | None = None) -> Any:
-    """Nodal `values` of the run, such as `run.field()[k]`, as a `Function` in the space.
+def to_firedrake(
+    run: Run,
+    function_space: Any,
+    values: Floats | None = None,
+    *,
+    frame: int = -1,
+    controlled: bool = True,
+) -> Any:
+    """The run's sample rollout at `run.times[frame]`, as a `Function` in the space.
 
-    By default, the controlled field at the final time.
+    A space with fewer components gets the first fields. Other nodal `values`, such as
+    `run.field(name)[k]`, may be given instead.
     """
-    return function_from(function_space, run.nodes, run.field()[-1] if values is None else values)
+    from idvrl_fem.forms.functions import function_from
+
+    if values is None:
+        values = stored_fields(run, controlled)[0][frame, : function_space.value_size].astype(float)
+        values = values[0] if len(values) == 1 else values
+    return function_from(function_space, run.nodes, values)

@@ -9,21 +9,25 @@ from threadpoolctl import threadpool_limits
 
 from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.discretize.size import check_size
+from idvrl_fem.forms.plant import plant_of
+from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.simulation.stiffness import warn_of_long_step
 from idvrl_fem.spaces.choose import ENGINE_TITLES
+from idvrl_fem.workflows.schemes import checked_at_rest
 
 _log = logging.getLogger(__name__)
+_ON_A_GRID: dict[str, Any] = {"degree": 1, "element": "cg", "cells": "simplices"}
 
 
 def with_settings(problem: Problem, changes: dict[str, Any]) -> Problem:
     """Change training settings. What only finite elements have selects them, and the reverse."""
     if "backend" not in changes:
-        if problem.mesh.grid is None or changes.get("degree", 1) != 1 or "engine" in changes:
+        asks_elements = any(changes.get(key, plain) != plain for key, plain in _ON_A_GRID.items())
+        if problem.mesh.grid is None or asks_elements or "engine" in changes:
             changes = {"backend": "fem"} | changes
     elif changes["backend"] == "fd":
-        changes = {"degree": None} | changes
+        changes = _ON_A_GRID | {"degree": None} | changes
     return problem.replace(training=problem.training.replace(**changes))
 
 
@@ -31,16 +35,18 @@ def build_plant(problem: Problem, ranks: int = 1) -> Plant:
     check_size(problem, ranks)
     for repair in problem.mesh.repairs:
         _log.info("Mesh: %s.", repair)
-    space = space_for(problem)
-    plant = discretize(problem, space)
-    method = "" if space.engine == "fd" else f"P{space.degree} finite elements on "
+    if isinstance(problem, FormProblem):
+        plant = plant_of(problem)
+    else:
+        plant = discretize(problem, space_for(problem))
+    engine = plant.facts["engine"]
+    method = "" if engine == "fd" else f"{plant.facts['element']} finite elements on "
     _log.info(
         "%s: %s%s, %s nodal values, %d steps.",
-        *(problem.name, method, ENGINE_TITLES[space.engine], f"{plant.facts['dofs']:,}"),
+        *(problem.name, method, ENGINE_TITLES[engine], f"{plant.facts['dofs']:,}"),
         problem.steps,
     )
-    warn_of_long_step(plant)
-    return plant
+    return checked_at_rest(plant)
 
 
 @contextmanager

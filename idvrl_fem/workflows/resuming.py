@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from idvrl_fem.errors import InputError
+from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.settings import Training
@@ -30,8 +31,10 @@ def resumed_settings(
     destination: Destination, record: dict[str, Any], asked: dict[str, Any]
 ) -> Training:
     """Settings that are not asked for again stay as they were."""
-    before = Training(**record["training"])
+    before = Training(**({"nonlinear": "explicit"} | record["training"]))  # As in format 1.
     after = before.replace(**asked)
+    if after.nonlinear == "auto":
+        after = after.replace(nonlinear=before.nonlinear)
     for key, value in before:
         if key not in _MAY_CHANGE and getattr(after, key) != value:
             raise _refuse(destination, f"{key} ({getattr(after, key)}, where it had {value})")
@@ -70,6 +73,10 @@ def resumed_problem(
         or problem_store.mesh_fingerprint(posed.mesh) != record["source"]["mesh"]
     ):
         raise _refuse(destination, "mesh")
+    if isinstance(stored, FormProblem) and isinstance(posed, FormProblem):
+        if not np.allclose(posed.signature, stored.signature, rtol=1e-6, atol=1e-12):
+            raise _refuse(destination, "model: its form, start, actuators or cost have changed")
+        stored = stored.replace(system=stored.system or posed.system)
     now = problem_store.describe(posed)
     if now != problem_store.describe(stored):  # Equal if the problem came from the run itself.
         # Read back through today's model, in case that has gained keys since.
@@ -78,7 +85,9 @@ def resumed_problem(
             if key != "training" and value != was.get(key):
                 raise _refuse(destination, f"problem: its `{key}` has changed")
         changed = {
-            key: value for key, value in now["training"].items() if value != was["training"][key]
+            key: value
+            for key, value in now["training"].items()
+            if value != was["training"].get(key, value)
         }
         if now["training"]["iterations"] is None:  # Format 1 had 1,000 where none were given.
             changed.pop("iterations", None)

@@ -23,9 +23,12 @@ from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, write_json
 from idvrl_fem.workflows.finishing import finish, store_policy
 from idvrl_fem.workflows.messages import Messages
+from idvrl_fem.workflows.schemes import watch
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
+# After these, a run that has turned out stiff begins again. Later it only gets a warning.
+_WATCHED_ITERATIONS = (1, 2, 4, 8, 16, 32)
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ def run_session(
     elif destination.earlier(folder.POLICY):
         raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
     else:
+        watch(simulator, None)
         _log.info("Probing for the scales of the controls and the readings.")
     trainer = make_trainer(simulator, settings, team, network, device, checkpoint)
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
@@ -108,8 +112,12 @@ def run_session(
                     objective = trainer.step()
                 except DivergenceError as error:
                     divergence = str(error)
+                    if len(trainer.history) < max(_WATCHED_ITERATIONS):
+                        watch(simulator, policy)
                     break
                 seconds += time.perf_counter() - started
+                if len(trainer.history) in _WATCHED_ITERATIONS:
+                    watch(simulator, policy)
                 advance(len(trainer.history), objective)
                 if seconds - last_saved >= _SECONDS_BETWEEN_CHECKPOINTS:
                     save()

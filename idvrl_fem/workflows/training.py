@@ -1,5 +1,7 @@
 """Train a controller for a problem."""
 
+from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from idvrl_fem.learning.team import joined_team
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
@@ -16,6 +19,7 @@ from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
+from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.workflows.session import Destination, run_session
 
 
@@ -59,10 +63,19 @@ def train(
             "training": problem.training.model_dump(mode="json"),
         }
         training, mesh_data = problem.resolved_training, problem_store.mesh_arrays(problem)
-        simulator, device = placed_simulator(
-            build_plant(problem, team.size), training, network, team
-        )
-        run_session(
-            simulator, network, device, training, record, mesh_data, destination, plots, messages
-        )
+        plant = build_plant(problem, team.size)
+        first = implicit(plant) if record.get("nonlinear") == "implicit" else plant
+        untrained = None if network is None else deepcopy(network.state_dict())
+
+        def attempt(plant: Plant) -> None:
+            to = destination
+            if plant is not first:
+                to = replace(destination, resume=False, overwrite=True)
+                if network is not None and untrained is not None:
+                    network.load_state_dict(untrained)
+            simulator, device = placed_simulator(plant, training, network, team)
+            noted = record | {"nonlinear": scheme_of(plant)}
+            run_session(simulator, network, device, training, noted, mesh_data, to, plots, messages)
+
+        implicit_if_need_be(first, attempt)
     return Run(path)

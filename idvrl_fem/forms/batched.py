@@ -1,0 +1,126 @@
+"""A system's kernels, on batches of a plant's unknowns. They run on the CPU, in float64."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Batch, Bools, Floats, Ints, Sparse
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.host import Host
+from idvrl_fem.forms.system import Kernel, RateOfCost, Remainder, value_of
+from idvrl_fem.plant.cost import Functional
+from idvrl_fem.plant.parts import AddTerms, OfState
+
+_CACHED_VALUES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """The coefficients are `matrix` x + `fixed`, and x holds those that are `free`."""
+
+    matrix: Sparse
+    fixed: Floats
+    free: Ints
+    prescribed: Bools
+
+    @cached_property
+    def testing(self) -> Sparse:
+        return sparse.csr_array(sparse.diags_array(1.0 - self.prescribed) @ self.matrix.T)
+
+    def between(self, operator: Sparse) -> Sparse:
+        return sparse.csr_array(self.testing @ operator @ self.matrix)
+
+
+def _host_beside(backend: Backend) -> Host:
+    return Host(np.float64, backend.threads if isinstance(backend, Host) else 1)
+
+
+class _Evaluation:
+    def __init__(self, kernel: Kernel, embedding: Embedding, backend: Backend) -> None:
+        self._kernel, self._backend = kernel, backend
+        self.host = host = _host_beside(backend)
+        self._embed = host.operator(embedding.matrix, embedding.fixed)
+        self._embed_rate = host.operator(embedding.matrix)
+        sizes = len(embedding.free), len(embedding.fixed), len(embedding.fixed), kernel.rows
+        self.buffers = cache(lambda width: [host.zeros(rows, width) for rows in sizes])
+
+    def set_rate(self, rate: Batch) -> None:
+        own, _, rates, _ = self.buffers(rate.shape[1])
+        own[:] = self._backend.to_numpy(rate)
+        self._embed_rate(own, rates)
+
+    def __call__(self, state: Batch, t: float) -> Floats:
+        own, states, rates, out = self.buffers(state.shape[1])
+        own[:], out[:] = self._backend.to_numpy(state), 0
+        self._embed(own, states)
+        self._kernel(self.host, states, rates, t, out)
+        return np.asarray(out)
+
+
+@dataclass(frozen=True)
+class FormTerms:
+    """Minus the remainder, taken `lead` after a step begins."""
+
+    remainder: Remainder
+    embedding: Embedding
+    lead: float
+
+    @property
+    def reads_rate(self) -> bool:
+        return self.remainder.rate is not None
+
+    @cached_property
+    def pattern(self) -> Sparse:
+        return self.embedding.between(self.remainder.pattern)
+
+    def on(self, backend: Backend, factor: float) -> AddTerms:
+        remainder, testing = self.remainder, factor * self.embedding.testing
+        evaluate = _Evaluation(remainder.kernel, self.embedding, backend)
+        of_kernel, of_state = map(evaluate.host.operator, (-testing, testing @ remainder.stiffness))
+        of_rate = (
+            None if remainder.rate is None else evaluate.host.operator(testing @ remainder.rate)
+        )
+
+        def add(state: Batch, before: Batch, t: float, right: Batch) -> None:
+            total, states, rates, _ = evaluate.buffers(state.shape[1])
+            if of_rate:
+                evaluate.set_rate((state - before) / self.lead)
+            of_kernel(evaluate(state, t + self.lead), total)
+            of_state(states, total, True)
+            if of_rate:
+                of_rate(rates, total, True)
+            right += backend.constant(total)
+
+        return add
+
+
+def functional_of(cost: RateOfCost, embedding: Embedding) -> Functional:
+    def by_kernel(backend: Backend) -> OfState:
+        evaluate = _Evaluation(cost.kernel, embedding, backend)
+        return lambda state, t: backend.constant(evaluate(state, t)[0])
+
+    if cost.hessian is None or (gradient := cost.gradient) is None:
+        return Functional(by_kernel)
+    hessian = embedding.matrix.T @ cost.hessian @ embedding.matrix
+
+    @lru_cache(_CACHED_VALUES // len(embedding.free))
+    def at_zero(t: float) -> tuple[Floats, Floats]:
+        value, slope = (value_of(it, embedding.fixed, t) for it in (cost.kernel, gradient))
+        return value, embedding.matrix.T @ slope
+
+    def by_matrix(backend: Backend) -> OfState:
+        host = _host_beside(backend)
+        weigh = host.operator(hessian / 2)
+        buffers = cache(lambda width: [host.zeros(len(embedding.free), width) for _ in range(2)])
+
+        def rate(state: Batch, t: float) -> Batch:
+            (own, weighed), (value, slope) = buffers(state.shape[1]), at_zero(t * cost.varies)
+            own[:] = backend.to_numpy(state)
+            weigh(own, weighed)
+            return backend.constant(host.column_dots(own, weighed) + slope @ own + value)
+
+        return rate
+
+    return Functional(by_matrix, hessian, lambda t: at_zero(t * cost.varies)[1])

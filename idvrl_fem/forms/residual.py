@@ -1,0 +1,142 @@
+"""Split a residual into constant matrices, data in time, and a remainder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy import sparse
+from tsfc.ufl_utils import compute_form_data
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+
+from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.errors import InputError
+from idvrl_fem.forms.kernels import OneByOne, kernel_for
+from idvrl_fem.forms.system import Kernel, RateOfCost, Remainder
+from idvrl_fem.forms.variables import Variables, terminals_of
+from idvrl_fem.spaces.firedrake_import import firedrake as fd
+from idvrl_fem.spaces.firedrake_space import to_scipy
+
+
+@dataclass(frozen=True)
+class Split:
+    """As in `System`."""
+
+    rate: Sparse
+    stiffness: Sparse
+    load: Floats
+    drive: Kernel | None
+    remainder: Remainder | None
+
+
+def _with_fixed_rules(form: Any) -> Any:
+    """Firedrake picks a rule for the sum of all terms on a measure. Each part must keep that."""
+    groups: dict[Any, list[Any]] = {}
+    for it in form.integrals():
+        groups.setdefault((it.integral_type(), it.subdomain_id(), str(it.metadata())), []).append(
+            it
+        )
+    integrals = []
+    for group in groups.values():
+        rule = group[0].metadata()
+        if "quadrature_degree" not in rule:
+            processed = compute_form_data(ufl.Form(group)).integral_data
+            degrees = [
+                it.metadata()["estimated_polynomial_degree"]
+                for data in processed
+                for it in data.integrals
+            ]
+            rule = rule | ({"quadrature_degree": max(degrees)} if degrees else {})
+        integrals += [it.reconstruct(metadata=rule) for it in group]
+    return ufl.Form(integrals)
+
+
+def _summands(expression: Any) -> Iterator[Any]:
+    if isinstance(expression, ufl.classes.Sum):
+        for operand in expression.ufl_operands:
+            yield from _summands(operand)
+    else:
+        yield expression
+
+
+def _derivative(form: Any, variable: Any) -> Any:
+    found = variable in terminals_of(form) and expand_derivatives(fd.derivative(form, variable))
+    return found if isinstance(found, ufl.Form) else ufl.Form([])
+
+
+def _switches_on(form: Any, variable: Any) -> bool:
+    """Such a form has jumps that no derivative shows."""
+    return any(variable in terminals_of(it) for it in extract_type(form, ufl.classes.Condition))
+
+
+def _has_constant_derivative(form: Any, variable: Any, variables: Variables) -> bool:
+    changing = {variables.state, variables.rate, variables.t}
+    return not (
+        _switches_on(form, variable) or changing & terminals_of(_derivative(form, variable))
+    )
+
+
+def _matrix(form: Any, variable: Any) -> Sparse:
+    """Of the derivative at the start. It keeps the zeros where another state has entries."""
+    derivative, size = _derivative(form, variable), variable.function_space().dim()
+    return sparse.csr_array((size, size)) if derivative.empty() else to_scipy(derivative)
+
+
+def _cleaned(matrix: Sparse) -> Sparse:
+    """A term such as |u| u has no derivative that can be computed at 0."""
+    matrix = matrix.copy()
+    matrix.data[~np.isfinite(matrix.data)] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def split_residual(residual: Any, variables: Variables) -> Split:
+    state, rate = variables.state, variables.rate
+    terms = [
+        ufl.Form([integral.reconstruct(integrand=term)])
+        for integral in _with_fixed_rules(residual).integrals()
+        for term in _summands(integral.integrand())
+    ]
+    affine, others, reads_rate = ufl.Form([]), ufl.Form([]), False
+    for term in terms:
+        has_plain_rate = _has_constant_derivative(term, rate, variables)
+        reads_rate |= not has_plain_rate
+        if has_plain_rate and _has_constant_derivative(term, state, variables):
+            affine += term
+        else:
+            others += term
+    by_rate, by_state = _matrix(others, rate), _matrix(others, state)
+    linear = [_matrix(affine, rate), _matrix(affine, state)]
+    zero = np.zeros_like(variables.start)
+    load = zero if affine.empty() else -OneByOne(affine, variables).value(zero, zero, 0.0)
+    at_start = OneByOne(residual, variables).value(variables.start, zero, 0.0)
+    if not all(np.isfinite(it).all() for it in (at_start, linear[0].data, linear[1].data)):
+        raise InputError("the residual is not finite at the start")
+    drive = remainder = None
+    if variables.t in terminals_of(affine):
+        load, drive = zero, kernel_for(affine, variables)
+    if not others.empty():
+        pattern = sparse.csr_array(sparse.hstack([by_rate, by_state]))
+        pattern.data[:] = 1
+        remainder = Remainder(
+            kernel_for(others, variables),
+            _cleaned(by_state),
+            _cleaned(by_rate) if reads_rate else None,
+            pattern[:, : len(zero)] * reads_rate + pattern[:, len(zero) :],
+        )
+    totals = _cleaned(linear[0]) + _cleaned(by_rate), _cleaned(linear[1]) + _cleaned(by_state)
+    return Split(*totals, load, drive, remainder)
+
+
+def rate_of_cost(cost: Any, variables: Variables) -> RateOfCost:
+    state = variables.state
+    if state not in terminals_of(cost):
+        raise InputError("the cost does not depend on u")
+    cost = _with_fixed_rules(cost)
+    kernel, gradient = kernel_for(cost, variables), _derivative(cost, state)
+    if _switches_on(cost, state) or not _has_constant_derivative(gradient, state, variables):
+        return RateOfCost(kernel)
+    hessian, varies = _cleaned(_matrix(gradient, state)), variables.t in terminals_of(cost)
+    return RateOfCost(kernel, hessian, kernel_for(gradient, variables), varies)

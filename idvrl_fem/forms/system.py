@@ -1,0 +1,145 @@
+"""A user's model as arrays and compiled code, on the coefficients of their own space."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol, Self
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import LANES
+from idvrl_fem.errors import InputError
+from idvrl_fem.spaces.simplex_space import SimplexSpace
+from idvrl_fem.spaces.space import Space
+
+
+class Kernel(Protocol):
+    """A form of the state, its rate of change and the time. All arrays are float64 batches."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def __call__(self, host: Host, state: Floats, rate: Floats, t: float, out: Floats) -> None:
+        """Add its value to `out`."""
+
+
+def value_of(kernel: Kernel, state: Floats, t: float) -> Floats:
+    """For one state, at rest."""
+    host = Host(np.float64)
+    states, rates = host.zeros(len(state), LANES), host.zeros(len(state), LANES)
+    states[:], out = state[:, None], host.zeros(kernel.rows, LANES)
+    kernel(host, states, rates, t, out)
+    return np.array(out[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """What the constant matrices miss of the residual: `kernel` − `stiffness` u − `rate` u̇.
+
+    `rate` is None if the kernel does not read u̇.
+    """
+
+    kernel: Kernel
+    stiffness: Sparse
+    rate: Sparse | None
+    pattern: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class RateOfCost:
+    """If it is quadratic, it has a constant Hessian, and a kernel for its gradient."""
+
+    kernel: Kernel
+    hessian: Sparse | None = None
+    gradient: Kernel | None = None
+    varies: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """`lift` takes coefficients to the values of all fields at the nodes of `view`.
+
+    `parts` numbers each coefficient's subspace. Control and noise act on the coefficients
+    `forced`, whose `mass` is `root` `root`ᵀ.
+    """
+
+    view: Space
+    lift: Sparse
+    parts: Ints
+    forced: Ints
+    mass: Sparse
+    root: Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`rate` u̇ + `stiffness` u + `remainder` + `drive`(t) = `load` + control and noise.
+
+    `held` has the Dirichlet values, and NaN elsewhere. `held_at` gives them at a time, if some
+    change: those are `moving`. The rows of `profiles` are the actuators' coefficients.
+    """
+
+    elements: Elements
+    rate: Sparse
+    stiffness: Sparse
+    load: Floats
+    evolving: Bools
+    start: Floats
+    held: Floats
+    moving: Bools
+    profiles: Floats
+    held_at: Callable[[float], Floats] | None = None
+    drive: Kernel | None = None
+    remainder: Remainder | None = None
+    cost: RateOfCost | None = None
+
+    @classmethod
+    def nodal(
+        cls,
+        space: SimplexSpace,
+        stiffness: Sparse,
+        load: Floats,
+        start: Floats,
+        held: Floats,
+        profiles: Floats,
+    ) -> Self:
+        """A linear one with the plain rate, on a space's own nodes. A run folder can hold it."""
+        every, identity = np.arange(space.size), sparse.eye_array(space.size, format="csr")
+        elements = Elements(space, identity, 0 * every, every, space.mass, space.noise_factor())
+        return cls(
+            elements, space.mass, stiffness, load, every >= 0, start, held, every < 0, profiles
+        )
+
+    @property
+    def is_nodal(self) -> bool:
+        return isinstance(self.elements.view, SimplexSpace)
+
+    @np.errstate(all="ignore")
+    def signature(self, t: float) -> tuple[float, ...]:
+        """A few numbers that change with the model."""
+        weights = np.cos(np.arange(len(self.start)))
+        state = self.start + 1e-2 * (np.abs(self.start).max() or 1.0) * weights**2
+        parts = [self.rate @ weights, self.stiffness @ weights, self.start, self.profiles]
+        parts += [self.load, self.held_at(t) if self.held_at else self.held]
+        kernels = (
+            self.drive,
+            self.remainder and self.remainder.kernel,
+            self.cost and self.cost.kernel,
+        )
+        parts += [value_of(kernel, state, t) if kernel else np.zeros(1) for kernel in kernels]
+        flat = (np.nan_to_num(part).ravel() for part in parts)
+        return tuple(
+            float(np.maximum(it, -it / 2) @ (2 + np.sin(np.arange(len(it))))) for it in flat
+        )
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # It never changes.
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return super().__reduce_ex__(protocol) if self.is_nodal else _refuse_to_pickle()
+
+
+def _refuse_to_pickle() -> NoReturn:
+    raise InputError("a Firedrake model cannot be pickled. Pose it again in each process")
