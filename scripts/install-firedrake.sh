@@ -9,6 +9,7 @@ set -euo pipefail
 PETSC_VERSION=3.26.0
 FIREDRAKE_VERSION=2026.10.0
 H5PY_VERSION=3.16.0
+IRKSOME_VERSION=2026.0.0
 SYSTEM_PACKAGES=(
     build-essential gfortran libopenmpi-dev openmpi-bin libhdf5-openmpi-dev libopenblas-dev
     pkg-config ninja-build python3-dev libosmesa6 libegl1 libgl1
@@ -101,8 +102,10 @@ python -m pip install --force-reinstall --no-deps "$wheel"
 wheel=$(CC=mpicc CXX=mpicxx CFLAGS="-O2 -g0" cached_wheel firedrake $FIREDRAKE_VERSION)
 python -m pip install "$wheel"
 relocate_firedrake
+python -m pip install "irksome==$IRKSOME_VERSION"
 
 OMP_NUM_THREADS=1 python -c '
 from firedrake import Constant, UnitSquareMesh, assemble, dx
+import irksome
 assert abs(assemble(Constant(1) * dx(domain=UnitSquareMesh(2, 2))) - 1) < 1e-12
 print("Firedrake is installed and assembles.")'

@@ -40,6 +40,12 @@ def gmsh():
     gmsh.finalize()
 
 
+@pytest.fixture
+def forms():
+    """It imports Firedrake, which is slow, and may be absent."""
+    return importlib.import_module("tests.forms")
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 import idvrl_fem as iv
+from idvrl_fem.forms.functions import function_from  # noqa: F401
 from idvrl_fem.forms.variables import flat
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.firedrake_import import firedrake as fd

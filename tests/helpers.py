@@ -25,7 +25,9 @@ SPACES_AND_DEGREES = [
     *(pytest.param("firedrake", degree, marks=pytest.mark.firedrake) for degree in (1, 2)),
     *(("skfem", 1), ("skfem", 2), ("fd", 1)),
 ]
-QUICK = {"engine": "skfem", "plots": False, "verbose": False}
+QUIET = {"plots": False, "verbose": False}
+QUICK = {"engine": "skfem"} | QUIET
+EXAMPLE_MODELS = sorted(path.stem for path in (ROOT / "examples/models").glob("*.py"))
 
 
 def settings_for(space, **more):

@@ -50,5 +50,4 @@ def test_the_public_api_is_the_documented_one():
     manual = (ROOT / "docs/python-api.md").read_text("utf-8")
     for name in set(idvrl_fem.__all__) - set(LAYERS) - {"errors"}:
         assert f"`{name}" in manual
-        if name not in ("from_firedrake", "to_firedrake"):
-            assert getattr(idvrl_fem, name).__name__ == name
+        assert getattr(idvrl_fem, name).__name__ == name

@@ -20,10 +20,9 @@ MODE = "sin(pi * x / 2) * sin(pi * y / 3)"
 DECAY = 0.7 * np.pi**2 * (1 / 4 + 1 / 9)
 
 
-def decay_error(space, degree, points, steps, scheme):
+def decay_error(mesh, settings, steps, scheme):
     simulator = simulator_of(
-        *(mesh_for(space, [2.0, 3.0], points), Heat(diffusivity=0.7), 0.2, 0.2 / steps),
-        settings_for(space, degree=degree),
+        *(mesh, Heat(diffusivity=0.7), 0.2, 0.2 / steps, settings),
         scheme=scheme,
         boundaries=[Dirichlet(on="boundary")],
         start=Start(value=MODE),
@@ -37,7 +36,8 @@ def decay_error(space, degree, points, steps, scheme):
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
 def test_rate_in_space(space, degree):
     cells = np.array([8, 16, 32])
-    errors = [decay_error(space, degree, count + 1, 200, "midpoint") for count in cells]
+    meshes = (mesh_for(space, [2.0, 3.0], count + 1) for count in cells)
+    errors = [decay_error(it, settings_for(space, degree=degree), 200, "midpoint") for it in meshes]
     assert slope(1 / cells, errors) == pytest.approx(degree + 1, abs=0.1)
     assert errors[-1] < (2e-3, 2e-5)[degree - 1]
 

@@ -63,7 +63,7 @@ def test_a_new_equation_takes_under_30_lines():
 def test_every_key_of_a_problem_file_is_documented():
     manual = (ROOT / "docs/problem-file.md").read_text("utf-8")
     classes = [getattr(iv, name) for name in iv.__all__ if name[0].isupper()]
-    keys = {key for cls in classes for key in getattr(cls, "model_fields", ())} - {"assembled"}
+    keys = {key for cls in classes for key in getattr(cls, "model_fields", ())}
     assert [key for key in keys if not re.search(rf"`\[*{key}\]*`", manual)] == []
 
 

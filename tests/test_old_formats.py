@@ -45,6 +45,17 @@ def test_a_stored_run_evaluates_and_resumes(name):
     assert resumed[-2:] == pytest.approx([before["objective"]] * 2, rel=0.2)
 
 
+def test_a_stored_firedrake_form_evaluates_and_resumes_without_firedrake():
+    shutil.copytree(ROOT / "tests/fixtures/format1/form", "form", dirs_exist_ok=True)
+    before = iv.Run("form").summary
+    again = iv.evaluate("form", **QUICK)
+    for key in ("objective", "uncontrolled_objective"):
+        assert again.summary[key] == pytest.approx(before[key], rel=0.01)
+    np.testing.assert_allclose(again.field(), iv.Run("form").field(), atol=1e-4)
+    assert idvrl("train", "form", "--resume", "--iterations=32", "--no-plots").exit_code == 0
+    assert iv.evaluate("form", **QUICK).summary["objective"] < 1.02 * before["objective"]
+
+
 def test_a_stored_scene_still_draws():
     from idvrl_fem.results.pictures import matplotlib_view
     from idvrl_fem.results.scene import Scene

@@ -94,3 +94,12 @@ def add_to_pairs(halves: Any, out: Any, signs: Any) -> None:
         for column in range(0, out.shape[1], LANES):
             doubled = load_doubled(halves, row, column // 2)
             store(out, row, column, add_product(load(out, row, column), factors, doubled))
+
+
+@compiled
+def add_scaled(out: Any, factors: Any, values: Any) -> None:
+    """`factors` is a row, with one for each column."""
+    for row in range(len(out)):
+        for column in range(0, out.shape[1], LANES):
+            total, factor = load(out, row, column), load(factors, 0, column)
+            store(out, row, column, add_product(total, factor, load(values, row, column)))

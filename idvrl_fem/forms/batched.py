@@ -37,6 +37,17 @@ def _host_beside(backend: Backend) -> Host:
     return Host(np.float64, backend.threads if isinstance(backend, Host) else 1)
 
 
+def _is_double(batch: Batch) -> bool:
+    return isinstance(batch, np.ndarray) and batch.dtype == np.float64
+
+
+def _in_double(batch: Batch, backend: Backend, spare: Floats) -> Batch:
+    if _is_double(batch):
+        return batch
+    spare[:] = backend.to_numpy(batch)
+    return spare
+
+
 class _Evaluation:
     def __init__(self, kernel: Kernel, embedding: Embedding, backend: Backend) -> None:
         self._kernel, self._backend = kernel, backend
@@ -48,13 +59,12 @@ class _Evaluation:
 
     def set_rate(self, rate: Batch) -> None:
         own, _, rates, _ = self.buffers(rate.shape[1])
-        own[:] = self._backend.to_numpy(rate)
-        self._embed_rate(own, rates)
+        self._embed_rate(_in_double(rate, self._backend, own), rates)
 
     def __call__(self, state: Batch, t: float) -> Floats:
         own, states, rates, out = self.buffers(state.shape[1])
-        own[:], out[:] = self._backend.to_numpy(state), 0
-        self._embed(own, states)
+        self._embed(_in_double(state, self._backend, own), states)
+        out[:] = 0
         self._kernel(self.host, states, rates, t, out)
         return np.asarray(out)
 
@@ -87,11 +97,13 @@ class FormTerms:
             total, states, rates, _ = evaluate.buffers(state.shape[1])
             if of_rate:
                 evaluate.set_rate((state - before) / self.lead)
-            of_kernel(evaluate(state, t + self.lead), total)
+            total = right if _is_double(right) else total
+            of_kernel(evaluate(state, t + self.lead), total, total is right)
             of_state(states, total, True)
             if of_rate:
                 of_rate(rates, total, True)
-            right += backend.constant(total)
+            if total is not right:
+                right += backend.constant(total)
 
         return add
 
@@ -117,7 +129,7 @@ def functional_of(cost: RateOfCost, embedding: Embedding) -> Functional:
 
         def rate(state: Batch, t: float) -> Batch:
             (own, weighed), (value, slope) = buffers(state.shape[1]), at_zero(t * cost.varies)
-            own[:] = backend.to_numpy(state)
+            own = _in_double(state, backend, own)
             weigh(own, weighed)
             return backend.constant(host.column_dots(own, weighed) + slope @ own + value)
 
