@@ -7,6 +7,7 @@ from .mesh.read import read_mesh as read_mesh
 from .model.conditions import Dirichlet as Dirichlet
 from .model.conditions import Neumann as Neumann
 from .model.conditions import Periodic as Periodic
+from .model.conditions import Radiation as Radiation
 from .model.conditions import Robin as Robin
 from .model.equation import Equation as Equation
 from .model.equation import PointValues as PointValues
@@ -20,7 +21,10 @@ from .model.equations import KuramotoSivashinsky as KuramotoSivashinsky
 from .model.equations import Nagumo as Nagumo
 from .model.equations import NavierStokes as NavierStokes
 from .model.equations import Schrodinger as Schrodinger
+from .model.equations import System as System
+from .model.equations import Wave as Wave
 from .model.parts import Actuator as Actuator
+from .model.parts import Control as Control
 from .model.parts import Noise as Noise
 from .model.parts import Sensors as Sensors
 from .model.parts import Start as Start

@@ -1,5 +1,6 @@
 """Find the meshes and example problems that come with the package."""
 
+import unicodedata
 from pathlib import Path
 
 
@@ -17,3 +18,11 @@ def own_or_shipped(path: str | Path, folder: str, suffix: str) -> Path:
         if shipped.is_file():
             return shipped
     return path
+
+
+def beside(folder: Path, name: str) -> Path:
+    """A file that a problem file names. Windows writes backslashes, and macOS splits accents."""
+    spellings = [name, name.strip().replace("\\", "/")]
+    spellings += [unicodedata.normalize(form, spellings[-1]) for form in ("NFC", "NFD")]
+    places = [folder / Path(it).expanduser() for it in spellings]
+    return next((place for place in places if place.is_file()), places[0])

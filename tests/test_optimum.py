@@ -45,7 +45,9 @@ def test_the_three_optima_equal_those_of_the_textbook():
         costs.insert(0, error.T @ plant.cost.weights @ error)
         value = value + costs[0]
         total += np.trace(value @ noise)
-        gains.insert(0, np.linalg.solve(dt * plant.gram / 2 + b.T @ value @ b, b.T @ value @ a))
+        gains.insert(
+            0, np.linalg.solve(dt * plant.drive.effort / 2 + b.T @ value @ b, b.T @ value @ a)
+        )
         value = a.T @ value @ (a - b @ gains[0])
     start, spread = np.append(plant.start.state, 1), np.pad(0.2**2 * np.eye(size), (0, 1))
     total += start @ value @ start + np.trace(value @ spread)
@@ -57,7 +59,7 @@ def test_the_three_optima_equal_those_of_the_textbook():
             surprise = reading @ unknown @ reading.T + 0.1**2 * np.eye(2)
             learned = unknown @ reading.T @ np.linalg.solve(surprise, reading @ unknown)
             known, unknown = known + learned, a @ (unknown - learned) @ a.T + noise
-            cost += dt / 2 * np.trace(plant.gram @ gain @ known @ gain.T)
+            cost += dt / 2 * np.trace(plant.drive.effort @ gain @ known @ gain.T)
             known = (a - b @ gain) @ known @ (a - b @ gain).T
             cost += np.trace(weights @ (known + unknown))
         return cost

@@ -60,14 +60,17 @@ def check_problem(
 ) -> None:
     from idvrl_fem.model.remesh import remesh
     from idvrl_fem.results.staging import setup_scene
+    from idvrl_fem.workflows.advice import tell_reach
     from idvrl_fem.workflows.messages import Messages
-    from idvrl_fem.workflows.preparation import build_plant, with_settings
+    from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 
     with Messages(verbose=True) as messages:
         problem = with_settings(remesh(problem, mesh, resolution), settings)
         plant = build_plant(problem)
         _log.info("Actuators: %s.", ", ".join(problem.actuator_names))
         _log.info("Targets: %s.", ", ".join(problem.target_names))
+        with one_thread_pool():
+            tell_reach(plant)
         if picture is not None:
             _draw(setup_scene(plant.display, problem.name), picture)
             _log.info("Drew the set-up in %s.", picture)

@@ -48,6 +48,7 @@ discretization = _group(
     click.option("--degree", type=click.IntRange(1, 3), help="Of the finite elements."),
     _choice("element", "Continuous or discontinuous. dg needs Firedrake, as degree 3 does."),
     _choice("cells", "own keeps a file's quadrilaterals and curved cells. It needs Firedrake."),
+    click.option("--lumped/--no-lumped", default=None, help="Stops dips on a coarse mesh."),
     _choice("nonlinear", "auto makes the nonlinear terms implicit if they are stiff."),
 )
 running = _group(

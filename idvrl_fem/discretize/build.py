@@ -1,27 +1,27 @@
 """Put a plant together from a problem and a space."""
 
-import math
 from functools import partial
 
 import numpy as np
 
 from idvrl_fem.arrays import Floats
-from idvrl_fem.compute.factors import Factors
 from idvrl_fem.discretize import channels, markers
-from idvrl_fem.discretize.linear_terms import assemble_linear
+from idvrl_fem.discretize.goals import make_drive, place_targets
 from idvrl_fem.discretize.observation import Observation
-from idvrl_fem.discretize.pointwise import shown_values, with_pointwise_terms
-from idvrl_fem.discretize.targets import make_cost
-from idvrl_fem.discretize.unknowns import Unknowns, find_unknowns
+from idvrl_fem.discretize.points import Points, Scope
+from idvrl_fem.discretize.pointwise import shown_values
+from idvrl_fem.discretize.start import constrained, start_drift, start_of
+from idvrl_fem.discretize.unknowns import find_unknowns
+from idvrl_fem.discretize.weak_form import WeakForm, with_prescribed_rows
 from idvrl_fem.errors import InputError
 from idvrl_fem.model.conditions import Periodic
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import sample
-from idvrl_fem.plant.cost import Functional
+from idvrl_fem.plant.cost import Cost, Functional
 from idvrl_fem.plant.display import Display
-from idvrl_fem.plant.parts import Start
+from idvrl_fem.plant.parts import Range, Start
 from idvrl_fem.plant.plant import Dynamics, Numerics, Plant
 from idvrl_fem.spaces.choose import make_space
+from idvrl_fem.spaces.revolved import Revolved
 from idvrl_fem.spaces.space import Space
 
 
@@ -41,23 +41,30 @@ def space_for(problem: Problem) -> Space:
         what = "a periodic condition" if is_periodic else f"'{problem.equation.type_name}'"
         raise InputError(f"{what} needs continuous elements. Use --element cg")
     kind = settings.backend, settings.engine, degree_of(problem)
-    return make_space(problem.mesh, *kind, settings.element == "cg", settings.cells == "own")
+    if settings.lumped and kind[2] > 1:
+        raise InputError("--lumped needs degree 1. With a higher one, refine the mesh instead")
+    space = make_space(problem.mesh, *kind, settings.element == "cg", settings.cells == "own")
+    return space if problem.radial_axis is None else Revolved(space, problem.radial_axis)
 
 
 def discretize(problem: Problem, space: Space) -> Plant:
+    problem = problem.expanded()
     unknowns = find_unknowns(problem, space)
-    dynamics = assemble_linear(problem, space, unknowns)
-    start = _start(problem, space, unknowns, dynamics)
-    dynamics = with_pointwise_terms(dynamics, problem, space, unknowns, start)
+    scope = Scope.of(problem, space, unknowns)
+    start = start_of(problem, space, scope)
+    dynamics = WeakForm(problem, space, scope, start, unknowns.testing).prescribe().dynamics()
+    if problem.equation.lower_order_fields:
+        start = constrained(start, dynamics, problem.time_step)
+    dynamics = with_prescribed_rows(dynamics, unknowns.prescribed, problem.theta, problem.time_step)
     profiles = channels.actuator_profiles(problem, space)
     domain = channels.domain_patch(problem, space, unknowns, profiles)
-    return complete(problem, space, unknowns, dynamics, start, profiles, domain)
+    return complete(problem, space, scope, dynamics, start, profiles, domain)
 
 
 def complete(
     problem: Problem,
     space: Space,
-    unknowns: Unknowns,
+    scope: Scope,
     dynamics: Dynamics,
     start: Floats,
     profiles: Floats,
@@ -65,38 +72,50 @@ def complete(
     functional: Functional | None = None,
 ) -> Plant:
     """Add what follows from the nodal values alone: targets, sensors, gains and pictures."""
-    cost, observation = make_cost(problem, space, unknowns, functional), Observation(problem, space)
-    wanted = np.concatenate([[0.0], *(part.desired(problem.duration) for part in cost.targets)])
-    typical = np.full(unknowns.count, wanted[np.abs(wanted).argmax()])
+    unknowns, observation = scope.unknowns, Observation(problem, space)
+    targets = place_targets(problem, space, scope, start, profiles)
+    typical = start.copy()
+    for field in unknowns.fields:
+        own = (it for it in targets if it.measure != "flux" and it.field == field and it.weight)
+        if len(wanted := np.concatenate([[], *(it.desired(problem.duration) for it in own)])):
+            typical[unknowns.belongs_to(field)] = wanted[np.abs(wanted).argmax()]
     warm_up = problem.start.warm_up and max(1, round(problem.start.warm_up / problem.time_step))
-    least = [-math.inf if part.min is None else part.min for part in problem.actuators]
-    greatest = [math.inf if part.max is None else part.max for part in problem.actuators]
+    found = channels.make_channels(problem, space, scope, observation, profiles, domain)
+    drawn = markers.with_named_inputs(profiles, dynamics, space, unknowns)
     settings, equation = problem.training, problem.equation
     return Plant(
         problem.time_step,
         problem.steps,
         problem.theta,
         dynamics,
-        channels.make_channels(problem, space, unknowns, observation, profiles, domain),
+        found,
         problem.noise.rho,
-        np.array([least, greatest]),
-        observation.readings(unknowns),
-        cost,
-        Start(start, typical, problem.start.noise, int(warm_up)),
+        make_drive(problem, np.sum([channel.gram for channel in found], axis=0)),
+        [Range(name, it.min, it.max, it.seen, it.jumps) for name, it in problem.ranges.items()],
+        observation.readings(scope),
+        Cost(targets, unknowns.count, problem.time_step, functional),
+        Start(
+            start,
+            typical,
+            problem.start.noise,
+            int(warm_up),
+            start_drift(problem, space, scope, start),
+        ),
         Numerics(space.mesh.dimension, settings.solver, settings.precision, settings.nonlinear),
         Display(
             unknowns.fields,
             space.mesh.in_file_units(space.nodes),
+            space.mass.diagonal(),
             unknowns.extension,
             unknowns.fixed,
             unknowns.nearest_to,
             observation.matrix,
             space.drawn_cells,
             equation.shown_name or equation.fields[0],
-            partial(shown_values, equation, space, unknowns),
+            partial(shown_values, equation, scope, Points.at_nodes(space)),
             problem.actuator_names,
-            profiles,
-            partial(markers.of_task, problem, space, profiles),
+            drawn,
+            partial(markers.of_task, problem, space, drawn),
             partial(markers.of_setup, problem, space.mesh),
         ),
         {
@@ -109,18 +128,3 @@ def complete(
             "mesh_unit": space.mesh.unit,
         },
     )
-
-
-def _start(problem: Problem, space: Space, unknowns: Unknowns, dynamics: Dynamics) -> Floats:
-    value, fields = problem.start.value, unknowns.fields
-    by_field = value if isinstance(value, dict) else {fields[0]: value}
-    nodal = np.concatenate([sample(by_field.get(name, 0.0), space.nodes) for name in fields])
-    start = nodal[unknowns.sources]
-    if problem.equation.lower_order_fields:
-        # The midpoint rule never damps a violated constraint. Very short implicit steps
-        # remove it, and leave the rest of the state as it is.
-        instant = 1e-4 * problem.time_step
-        factors = Factors(dynamics.rate + instant * dynamics.stiffness)
-        for _ in range(3):
-            start = factors.solve((dynamics.rate @ start + instant * dynamics.load)[:, None])[:, 0]
-    return start

@@ -9,18 +9,17 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from idvrl_fem.arrays import Floats, Ints, Sparse
-from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.discretize.observation import Observation
-from idvrl_fem.discretize.pointwise import state_at_nodes
+from idvrl_fem.discretize.points import Points, Scope, formula_at
 from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import Value, sample, variables_of
-from idvrl_fem.plant.parts import Channel, OfState
+from idvrl_fem.model.values import sample, variables_of
+from idvrl_fem.plant.parts import Channel
 from idvrl_fem.spaces.space import Space
 
 _log = logging.getLogger(__name__)
@@ -57,7 +56,18 @@ def actuator_profiles(problem: Problem, space: Space) -> Floats:
 def actuator_profile(name: str, actuator: Actuator, space: Space) -> Floats:
     if actuator.center and actuator.width:
         _check_resolved(name, np.array(actuator.center), actuator.width, space)
-    return without_tails(_profile(actuator, space))
+    if not actuator.has_profile:
+        return np.zeros(space.size)
+    profile = without_tails(_profile(actuator, space))
+    if actuator.total and profile.any():
+        facets = space.mesh.facets(*actuator.boundary) if actuator.boundary else None
+        total = (
+            space.quadrature if facets is None else space.facet_quadrature(facets)
+        ).load() @ profile
+        if abs(total) < 1e-6 * np.abs(profile).max() * space.mass.diagonal().min():
+            raise InputError(f"the actuator '{name}' adds up to nothing, so it has no total")
+        return np.asarray(profile / total)
+    return profile
 
 
 def without_tails(profile: Floats) -> Floats:
@@ -105,6 +115,10 @@ def field_of(actuator: Actuator, problem: Problem) -> str:
     return actuator.field or problem.equation.forced[0]
 
 
+def _is_noisy(field: str, problem: Problem) -> bool:
+    return not problem.noise.fields or field in problem.noise.fields
+
+
 def domain_patch(problem: Problem, space: Space, unknowns: Unknowns, profiles: Floats) -> Patch:
     root, parts = space.noise_factor(), []
     for field in problem.equation.forced:
@@ -112,9 +126,8 @@ def domain_patch(problem: Problem, space: Space, unknowns: Unknowns, profiles: F
             not part.boundary and field_of(part, problem) == field for part in problem.actuators
         ]
         active = sparse.csr_array(profiles * np.c_[acts])
-        parts.append(
-            Patch(space.mass, root, active, unknowns.testing(field), np.arange(space.size))
-        )
+        own = root * _is_noisy(field, problem)
+        parts.append(Patch(space.mass, own, active, unknowns.testing(field), np.arange(space.size)))
     return Patch.joined(parts)
 
 
@@ -140,7 +153,7 @@ def _boundary_patch(
             patch = facets[(acts == pattern).all(axis=1)]
             nodes = space.nodes_on(patch)
             mass = space.facet_quadrature(patch).mass()[nodes][:, nodes]
-            root = space.noise_factor(patch)[nodes]
+            root = space.noise_factor(patch)[nodes] * _is_noisy(field, problem)
             active = sparse.csr_array(profiles[:, nodes] * pattern[:, None])
             parts.append(Patch(mass, root, active, unknowns.testing(field)[:, nodes], nodes))
     return Patch.joined(parts) if parts else None
@@ -149,7 +162,7 @@ def _boundary_patch(
 def make_channels(
     problem: Problem,
     space: Space,
-    unknowns: Unknowns,
+    scope: Scope,
     observation: Observation,
     profiles: Floats,
     domain: Patch,
@@ -158,11 +171,15 @@ def make_channels(
         nearest = partial(observation.nearest, space.nodes[patch.nodes])
         return Channel(patch.mass, patch.root, patch.profiles, patch.testing, stream, nearest, gain)
 
-    noise, channels = problem.noise, []
-    if noise.gain != 0:
+    noise, unknowns, channels = problem.noise, scope.unknowns, []
+    if noise.gain != 0 or not any(part.boundary for part in problem.actuators):
         nodes, varies = unknowns.sources % space.size, not variables_of(noise.gain) <= set(AXES)
         plain = channel(domain, _DOMAIN, sample(1.0 if varies else noise.gain, space.nodes[nodes]))
-        varying = partial(_varying_gain, noise.gain, space, unknowns) if varies else None
+        varying = (
+            partial(formula_at, noise.gain, scope, Points.at_nodes(space).only(nodes))
+            if varies
+            else None
+        )
         smoothing = _smoothing(problem, space, unknowns) if noise.correlation_length else None
         channels.append(replace(plain, smoothing=smoothing, varying_gain=varying))
     if patch := _boundary_patch(problem, space, unknowns, profiles):
@@ -182,18 +199,12 @@ def _smoothing(problem: Problem, space: Space, unknowns: Unknowns) -> tuple[Spar
     return tested, LinearSolver(matrix, space.mesh.dimension, problem.training.solver)
 
 
-def _varying_gain(gain: Value, space: Space, unknowns: Unknowns, backend: Backend) -> OfState:
-    at, nodes = state_at_nodes(space, unknowns, backend), unknowns.sources % space.size
-    rows = slice(None) if np.array_equal(nodes, np.arange(space.size)) else nodes
-    return lambda state, t: at.move_to(state, t).coefficient(gain)[rows]
-
-
 def _check_actuators_act(problem: Problem, channels: list[Channel]) -> None:
     reach = np.zeros(len(problem.actuators))
     for channel in channels:
-        reach += abs(channel.profiles) @ abs(channel.testing).sum(axis=0)
+        reach += abs(channel.profiles) @ abs(channel.testing).sum(axis=0) * channel.gain.any()
     for name, actuator, acts in zip(problem.actuator_names, problem.actuators, reach, strict=True):
-        if not acts:
+        if actuator.has_profile and not acts:
             cause = "it lies outside the mesh, between its nodes, or is zero"
             if actuator.boundary:
                 cause = "a Dirichlet condition fixes its boundary"

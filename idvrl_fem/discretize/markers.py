@@ -5,13 +5,16 @@ import itertools
 import numpy as np
 
 from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.conditions import OnBoundary
+from idvrl_fem.model.parameters import names_in
 from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample
 from idvrl_fem.plant.display import Marker, MarkerKind
+from idvrl_fem.plant.plant import Dynamics
 from idvrl_fem.spaces.space import Space
 
 
@@ -61,6 +64,19 @@ def _target(mesh: Mesh, name: str, target: Target) -> Marker:
     return _group(mesh, "target", name, cells)
 
 
+def with_named_inputs(
+    profiles: Floats, dynamics: Dynamics, space: Space, unknowns: Unknowns
+) -> Floats:
+    """An actuator with no profile is drawn by where its linear part acts."""
+    if dynamics.inputs is None:
+        return profiles
+    loads = (
+        abs(unknowns.extension @ dynamics.inputs).toarray().reshape(-1, space.size, len(profiles))
+    )
+    sizes = space.mass.diagonal().clip(min=1e-3 * np.median(space.mass.diagonal()))
+    return np.where(profiles.any(axis=1, keepdims=True), profiles, loads.sum(axis=0).T / sizes)
+
+
 def of_task(problem: Problem, space: Space, profiles: Floats) -> list[Marker]:
     mesh, markers = space.mesh, []
     for name, actuator, profile in zip(
@@ -68,6 +84,10 @@ def of_task(problem: Problem, space: Space, profiles: Floats) -> list[Marker]:
     ):
         if actuator.boundary:
             markers.append(_group(mesh, "actuator", name, mesh.facets(*actuator.boundary)))
+        elif not profile.any():
+            parts = (it for it in problem.conditions if isinstance(it, OnBoundary))
+            if names := [on for part in parts if name in names_in(part) for on in part.on]:
+                markers.append(_group(mesh, "actuator", name, mesh.facets(*names)))
         else:
             strongest = space.nodes[np.abs(profile) > 0.8 * np.abs(profile).max()]
             at = np.array(actuator.center or _most_central(strongest))

@@ -1,18 +1,23 @@
 """What the policy sees. It does not depend on the mesh, so a policy runs on any discretization."""
 
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.discretize.unknowns import Unknowns
+from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
+from idvrl_fem.discretize.shapes import quadrature_of
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.generate import lattice
 from idvrl_fem.mesh.neighbours import Neighbours
-from idvrl_fem.model.parts import Sensors
+from idvrl_fem.model.parts import Sensors, Target
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.plant.parts import Readings
+from idvrl_fem.model.values import Value, sample, variables_of
+from idvrl_fem.plant.parts import Moment, OfState, Readings
 from idvrl_fem.spaces.space import Space
 
 # By the number of coordinates. The first two are the paper's grids.
@@ -23,13 +28,31 @@ def _layout(problem: Problem) -> tuple[tuple[str, ...], tuple[int, ...]]:
     """The observed fields, and the shape of the points."""
     sensors = problem.sensors
     on_lattice = sensors.lattice or _DEFAULT_LATTICE[problem.mesh.coordinates]
-    counts = (len(sensors.points),) if sensors.points else on_lattice
+    counts = (sensors.count,) if sensors.count else on_lattice
     return sensors.fields or problem.equation.evolving, counts
 
 
 def reading_count(problem: Problem) -> int:
     fields, counts = _layout(problem)
-    return len(fields) * math.prod(counts)
+    return (len(fields) + sum(part.seen for part in problem.ranges.values())) * math.prod(counts)
+
+
+def _probe(sensors: Sensors, space: Space) -> Sparse:
+    points = np.reshape(sensors.points, (-1, space.mesh.coordinates))
+    rows, inside = (
+        space.probe(points)
+        if len(points)
+        else (sparse.csr_array((0, space.size)), np.ones(0, bool))
+    )
+    if not inside.all():
+        raise InputError(f"the sensor at {sensors.points[inside.argmin()]} is outside the mesh")
+    shapes: list[dict[str, Any]] = []
+    if sensors.radius:
+        rows, shapes = rows[:0], [{"center": at, "radius": sensors.radius} for at in sensors.points]
+    shapes += [{"boundary": name} for name in sensors.boundaries]
+    shapes += [{"region": name} for name in sensors.regions]
+    loads = (quadrature_of(None, Target(value=0, **it), space).load() for it in shapes)
+    return sparse.vstack([rows, *(sparse.csr_array([it / it.sum()]) for it in loads)], format="csr")
 
 
 class Observation:
@@ -38,12 +61,9 @@ class Observation:
     def __init__(self, problem: Problem, space: Space) -> None:
         mesh, sensors = space.mesh, problem.sensors
         fields, counts = _layout(problem)
-        if sensors.points:
-            points = np.array(sensors.points)
-            probe, inside = space.probe(points)
-            if not inside.all():
-                outside = sensors.points[inside.argmin()]
-                raise InputError(f"the sensor at {outside} is outside the mesh")
+        if sensors.count:
+            probe = _probe(sensors, space)
+            points = probe @ space.nodes
         else:
             points = lattice(problem.mesh.lower, problem.mesh.extent, counts)
             # A lattice would miss curves, surfaces and thin walls, so its points snap onto them.
@@ -53,18 +73,49 @@ class Observation:
             if not inside.any():
                 raise InputError("the lattice of sensors misses the mesh. Give sensors.points")
         choice = np.array([[field == name for name in problem.equation.fields] for field in fields])
-        self.matrix = sparse.kron(sparse.csr_array(choice.astype(float)), probe, format="csr")
-        self._sensors, self._points, self._shape = sensors, points, (len(fields), *counts)
+        self._seen = [name for name, part in problem.ranges.items() if part.seen]
+        choice = np.pad(choice.astype(float), ((0, len(self._seen)), (0, 0)))
+        self.matrix = sparse.kron(sparse.csr_array(choice), probe, format="csr")
+        self._sensors, self._points, self._shape = sensors, points, (len(choice), *counts)
 
-    def readings(self, unknowns: Unknowns) -> Readings:
-        return Readings(
-            self._shape,
-            self.matrix @ unknowns.extension,
-            self.matrix @ unknowns.fixed,
+    def readings(self, scope: Scope) -> Readings:
+        live, count, biases = (
             abs(self.matrix).sum(axis=1) > 0,
-            self._sensors.noise,
-            are_sensors=self._sensors != Sensors(),
+            len(self._points),
+            self._sensors.bias,
         )
+        offset, each = self.matrix @ scope.unknowns.fixed, np.arange(len(live))
+        drifts: list[tuple[Ints, Value]] = []
+        for k, bias in enumerate(biases):
+            rows = np.flatnonzero(live & (each % count == k if biases[1:] else True))
+            if variables_of(bias) & set(scope.rows):
+                drifts.append((rows, bias))
+            else:
+                offset[rows] += sample(bias, self._points[rows % count])
+        drifts += zip(each.reshape(-1, count)[::-1], self._seen[::-1], strict=False)
+        return Readings(
+            *(
+                self._shape,
+                self.matrix @ scope.unknowns.extension,
+                offset,
+                live,
+                self._sensors.noise,
+            ),
+            are_sensors=self._sensors != Sensors(),
+            drift=partial(self._drift, drifts, scope) if drifts else None,
+        )
+
+    def _drift(self, drifts: list[tuple[Ints, Value]], scope: Scope, backend: Backend) -> OfState:
+        places = (Points(self._points[rows % len(self._points)]) for rows, _ in drifts)
+        readers = [StateAtPoints(scope, points, backend) for points in places]
+
+        def drift(state: Batch, moment: Moment) -> Batch:
+            total = backend.zeros(self.matrix.shape[0], state.shape[1])
+            for (rows, value), at in zip(drifts, readers, strict=True):
+                total[rows] += at.move_to(state, moment).coefficient(value)
+            return total
+
+        return drift
 
     def nearest(self, points: Floats) -> Ints:
         return Neighbours(self._points).nearest(points)[1]

@@ -1,5 +1,6 @@
 """Which nodal values are unknown, once Dirichlet and periodic conditions are imposed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.model.conditions import Dirichlet, OnBoundary, Periodic
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import sample
+from idvrl_fem.model.values import Value, sample, variables_of
 from idvrl_fem.spaces.space import Space
 
 
@@ -22,7 +23,8 @@ class Unknowns:
     """The nodal values of all fields, one field after another, are `extension @ x + fixed`.
 
     `sources[k]` is the place among those of the unknown x[k], or of its largest part if it is no
-    nodal value itself. The equation is not tested at the unknowns that are `prescribed`.
+    nodal value itself. The equation is not tested at the unknowns that are `prescribed`. Each of
+    `prescriptions` has a field, a formula, and the unknowns that follow it.
     """
 
     fields: tuple[str, ...]
@@ -30,6 +32,7 @@ class Unknowns:
     fixed: Floats
     sources: Ints
     prescribed: Bools
+    prescriptions: Sequence[tuple[str, Value, Ints]] = ()
 
     @property
     def count(self) -> int:
@@ -75,13 +78,19 @@ def fields_under(condition: OnBoundary, problem: Problem) -> tuple[str, ...]:
 def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) -> Unknowns:
     """`held` fixes more nodal values, of all fields. It is NaN where they are free."""
     twins = _periodic_twins(problem, space)
-    extensions, fixed, sources = [], [], []
+    extensions, fixed, prescriptions = [], [], []
+    sources: list[Ints] = []
     for number, field in enumerate(problem.equation.fields):
-        values = np.full(space.size, np.nan)
-        for condition in problem.conditions:
+        values, changing = np.full(space.size, np.nan), {}
+        followed = np.full(space.size, -1)  # The number of the condition that holds at each node.
+        for k, condition in enumerate(problem.conditions):
             if isinstance(condition, Dirichlet) and field in fields_under(condition, problem):
                 nodes = space.nodes_on(space.mesh.facets(*condition.on))
-                values[twins[nodes]] = sample(condition.value, space.nodes[nodes])
+                followed[twins[nodes]] = k
+                if variables_of(condition.value) <= set(AXES):
+                    values[twins[nodes]] = sample(condition.value, space.nodes[nodes])
+                else:
+                    values[twins[nodes]], changing[k] = np.nan, condition.value
         if held is not None:
             given = held[number * space.size :][: space.size]
             values = np.where(np.isnan(given), values, given)
@@ -93,18 +102,26 @@ def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) ->
         copies = sparse.eye_array(len(own), format="csr")[own]
         extensions.append(embedding @ copies[:, free])
         fixed.append(embedding @ np.nan_to_num(values[own]))
+        first = sum(map(len, sources))
+        prescriptions += [
+            (field, it, first + np.flatnonzero(followed[free] == k)) for k, it in changing.items()
+        ]
         sources.append(number * space.size + free)
     if not all(map(len, sources)):
         raise InputError(
             "Dirichlet conditions fix every node, so nothing can be controlled. Use a finer mesh"
         )
     extension = sparse.block_diag(extensions, format="csr")
+    prescribed = np.zeros(extension.shape[1], dtype=bool)
+    for *_, rows in prescriptions:
+        prescribed[rows] = True
     return Unknowns(
         problem.equation.fields,
         extension,
         np.concatenate(fixed),
         np.concatenate(sources),
-        np.zeros(extension.shape[1], dtype=bool),
+        prescribed,
+        [it for it in prescriptions if len(it[2])],
     )
 
 

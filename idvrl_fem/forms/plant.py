@@ -1,6 +1,5 @@
 """Put a plant together from a user's system."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,9 +10,10 @@ from scipy.sparse.linalg import cg
 from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.discretize import channels
 from idvrl_fem.discretize.build import complete
-from idvrl_fem.discretize.linear_terms import assemble_linear
-from idvrl_fem.discretize.pointwise import with_pointwise_terms
+from idvrl_fem.discretize.points import Scope
+from idvrl_fem.discretize.start import with_prescribed_start
 from idvrl_fem.discretize.unknowns import Unknowns, find_unknowns
+from idvrl_fem.discretize.weak_form import WeakForm, with_prescribed_rows
 from idvrl_fem.errors import InputError
 from idvrl_fem.forms.batched import Embedding, FormTerms, functional_of
 from idvrl_fem.forms.problem import FormProblem
@@ -23,7 +23,7 @@ from idvrl_fem.plant.plant import Dynamics, Plant
 
 
 def plant_of(problem: FormProblem) -> Plant:
-    system = _checked_system(problem)
+    system, problem = _checked_system(problem), problem.expanded()
     elements, view = system.elements, system.elements.view
     places = abs(elements.lift).argmax(axis=0)
     if system.is_nodal:
@@ -41,9 +41,10 @@ def plant_of(problem: FormProblem) -> Plant:
             embedding.prescribed,
         )
     start = system.start[embedding.free]
-    dynamics = _dynamics(problem, system, embedding, assemble_linear(problem, view, unknowns))
-    if problem.equation.extra_source != 0:
-        dynamics = with_pointwise_terms(dynamics, problem, view, unknowns, start)
+    scope = Scope.of(problem, view, unknowns)
+    start = with_prescribed_start(start, view, scope)
+    more = WeakForm(problem, view, scope, start, unknowns.testing).prescribe().dynamics()
+    dynamics = _dynamics(problem, system, embedding, more)
     coefficients, drawn = _profiles(problem, system)
     domain = channels.Patch(
         elements.mass,
@@ -53,7 +54,7 @@ def plant_of(problem: FormProblem) -> Plant:
         places[elements.forced] % view.size,
     )
     functional = functional_of(system.cost, embedding) if system.cost else None
-    plant = complete(problem, view, unknowns, dynamics, start, drawn, domain, functional)
+    plant = complete(problem, view, scope, dynamics, start, drawn, domain, functional)
     own = {"engine": "firedrake", "element": problem.equation.element, "dofs": len(system.start)}
     return replace(plant, facts=plant.facts | own)
 
@@ -68,6 +69,7 @@ def _checked_system(problem: FormProblem) -> System:
         )
     if (
         (settings.backend, settings.element, settings.cells) != ("fem", "cg", "simplices")
+        or settings.lumped
         or settings.degree not in (None, system.elements.view.degree)
         or (settings.engine == "skfem" and not system.is_nodal)
     ):
@@ -92,19 +94,24 @@ def _embedding(problem: FormProblem, system: System) -> Embedding:
 def _dynamics(
     problem: FormProblem, system: System, embedding: Embedding, more: Dynamics
 ) -> Dynamics:
-    """A prescribed unknown gets a row of its own, which takes it to its value in one step."""
-    theta, step, prescribed = problem.theta, problem.time_step, embedding.prescribed
-    evolving = system.evolving[embedding.free]
-    rate = embedding.between(system.rate) + _diagonal((1 - theta) * prescribed * evolving)
-    stiffness = embedding.between(system.stiffness) + _diagonal(prescribed / step) + more.stiffness
-    load = embedding.testing @ (system.load - system.stiffness @ embedding.fixed) + more.load
-    loads: Callable[[float], Floats] | None = None
+    """`more` is what the problem's own formulas and conditions add."""
+    theta, step = problem.theta, problem.time_step
+    terms, loads = more.terms, more.loads
+    if (system.remainder and terms) or ((system.drive or system.held_at) and loads):
+        raise InputError("with such a model, write the `boundaries` into F and `bcs`")
+    if system.remainder:
+        terms = FormTerms(system.remainder, embedding, theta * step)
     if system.drive or system.held_at:
         loads = partial(_loads, system, embedding, theta, step)
-    terms = FormTerms(system.remainder, embedding, theta * step) if system.remainder else None
-    return Dynamics(
-        rate, stiffness, load, evolving, system.elements.parts[embedding.free], terms, loads
+    dynamics = Dynamics(
+        embedding.between(system.rate),
+        embedding.between(system.stiffness) + more.stiffness,
+        embedding.testing @ (system.load - system.stiffness @ embedding.fixed) + more.load,
+        system.evolving[embedding.free],
+        system.elements.parts[embedding.free],
+        *(terms, loads, more.inputs),
     )
+    return with_prescribed_rows(dynamics, embedding.prescribed, theta, step)
 
 
 def _diagonal(values: Floats) -> Sparse:
@@ -139,7 +146,7 @@ def _profiles(problem: FormProblem, system: System) -> tuple[Floats, Floats]:
             drawn[k] = np.linalg.norm(values, axis=0)
             continue
         drawn[k] = channels.actuator_profile(name, actuator, view)
-        if not actuator.boundary:
+        if actuator.has_profile and not actuator.boundary:
             field = problem.equation.fields.index(channels.field_of(actuator, problem))
             lift = elements.lift[field * view.size : (field + 1) * view.size][:, elements.forced]
             load, jacobi = lift.T @ (view.mass @ drawn[k]), _diagonal(1 / elements.mass.diagonal())

@@ -11,7 +11,7 @@ from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.parts import Actuator, Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.spec import Count, Listed, Names, Typed
-from idvrl_fem.model.values import Value, variables_of
+from idvrl_fem.model.values import Value
 
 
 class FormEquation(Equation, name="ufl"):
@@ -45,7 +45,7 @@ class FormEquation(Equation, name="ufl"):
         return ()
 
     def source(self, at: PointValues) -> Mapping[str, Batch]:
-        return {self.names[0]: at.coefficient(self.extra_source)}
+        return {self.names[0]: at.coefficient(self.extra_source)} if self.extra_source else {}
 
     def shown(self, at: PointValues) -> Batch:
         values = [at.value(name) for name in self.drawn]
@@ -91,8 +91,7 @@ class FormProblem(Problem):
 
     @property
     def varies_in_time(self) -> bool:
-        values = [*(it.value for it in self.targets), self.noise.gain, self.equation.extra_source]
-        return self.equation.varies or any("t" in variables_of(value) for value in values)
+        return self.equation.varies or super().varies_in_time
 
     def signed(self) -> Self:
         assert self.system is not None

@@ -8,16 +8,15 @@ from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.critic import Critic
 from idvrl_fem.learning.descent import set_weights, weights_of
 from idvrl_fem.learning.evidence import fitted_evidence
-from idvrl_fem.learning.memory import make_memory
+from idvrl_fem.learning.memory import FEW_READINGS, make_memory
 from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import Step, natural_step
+from idvrl_fem.learning.protocol import poles_of
 from idvrl_fem.learning.state import blank
 from idvrl_fem.learning.twins import GROWTH, Rig, Twins, gain_over, mean_objective
 
 # What the nudges add to the objective, as a share of it.
 EXPLORATION = 0.5
-# So few readings cannot tell the state, and the critic remembers even if the policy does not.
-_FEW_READINGS = 32
 # Far from the optimum, gains on features that hardly vary are guesses, and may destabilise.
 _FIRST_RIDGE, _LAST_RIDGE = 3e-2, 1e-5
 _TRIES, _MOST_FAILURES = 5, 3
@@ -48,9 +47,10 @@ class FittedStage:
     def __init__(self, rig: Rig, metric: Metric) -> None:
         self._rig, self._metric, self.state = rig, metric, FittedState()
         self._memory, (steps, _, actuators) = rig.path.memory(), rig.shape
-        components = rig.path.projection.shape[1]
-        if components < _FEW_READINGS and not rig.path.memory_size:
-            self._memory = make_memory(components, actuators, steps)
+        components, poles = rig.path.projection.shape[1], poles_of(rig.simulator)
+        # If the readings cannot tell the state, the critic remembers even if the policy does not.
+        if (components < FEW_READINGS or poles) and not rig.path.memory_size:
+            self._memory = make_memory(components, actuators, steps, poles)
 
     def begin(self, spread: Floats, size: float) -> None:
         state = self.state

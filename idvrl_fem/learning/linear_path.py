@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.memory import NO_MEMORY, Memory, make_memory
-from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.protocol import Simulator, poles_of
 
 
 class LinearPath(nn.Module):
@@ -86,7 +86,11 @@ def _knots(steps: int, remembers: bool) -> Floats:
 def blank_path(simulator: Simulator, kind: str, time_input: bool) -> LinearPath:
     readings, actuators = math.prod(simulator.observation_shape), len(simulator.gram)
     components = min(readings, int(np.clip(3 * actuators, 128, 256)))
-    memory = make_memory(components, actuators, simulator.steps) if kind == "rnn" else NO_MEMORY
+    memory = (
+        make_memory(components, actuators, simulator.steps, poles_of(simulator))
+        if kind == "rnn"
+        else NO_MEMORY
+    )
     knots = _knots(simulator.steps if time_input else 1, kind == "rnn")
     return LinearPath(
         gains=np.zeros((len(knots), actuators, components + memory.size(actuators))),

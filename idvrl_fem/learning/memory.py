@@ -1,6 +1,7 @@
 """A fixed bank of filters that holds the past of some readings and of the controls."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from idvrl_fem.compute.linear_path import remember
 # More states than about these are too alike to be told apart from samples.
 _SIZE, _LEAST_FILTERS, _MOST_FILTERS = 72, 2, 12
 _MOST_REMEMBERED = 24
+FEW_READINGS = 32  # Fewer cannot tell the state.
 
 
 @dataclass(frozen=True)
@@ -67,17 +69,24 @@ class Memory:
 NO_MEMORY = Memory(np.zeros((0, 0), np.float32), np.zeros(0, np.float32), 0)
 
 
-def make_memory(components: int, actuators: int, steps: int) -> Memory:
+def make_memory(components: int, actuators: int, steps: int, known: Sequence[float]) -> Memory:
     """A chain of all-pass filters for each signal.
 
     Its impulse responses are orthonormal (Takenaka and Malmquist's basis), and their time scales
-    range from a fraction of a step to a sixth of the rollout.
+    range from a fraction of a step to a sixth of the rollout. The `known` poles come first, and
+    beside readings that tell the whole state they are all that is needed.
     """
     remembered = min(components, _MOST_REMEMBERED)
     order = min(_MOST_FILTERS, steps, max(_LEAST_FILTERS, _SIZE // (remembered + actuators)))
+    poles = [*known[-_MOST_FILTERS:], *np.exp(-1 / np.geomspace(0.3, max(1, steps / 6), order))]
+    if known and components >= FEW_READINGS:
+        remembered, poles = 0, poles[:-order]
+    elif known:  # They take the place of the quickest ones.
+        del poles[-order : min(len(known), order // 2) - order]
+    order = len(poles)
     decay, intake = np.zeros((order, order)), np.zeros(order)
     from_states, from_signal = np.zeros(order), 1.0  # What the chain passes on.
-    for k, pole in enumerate(np.exp(-1 / np.geomspace(0.3, max(1, steps / 6), order))):
+    for k, pole in enumerate(poles):
         coupling = math.sqrt(1 - pole**2)
         decay[k], intake[k] = coupling * from_states, coupling * from_signal
         decay[k, k] = pole

@@ -36,7 +36,8 @@ def _check_noise(simulator: Simulator) -> None:
     if is_quiet or np.isnan(roll_out(simulator, idle(simulator, 2), 0, range(2)).noise[0]).all():
         raise InputError(
             "--update kl, --update paper and --inner-product pointwise learn from the plant's own "
-            "noise, so they need a finite rho and a simulator that reveals it. The defaults do not"
+            "noise, so they need a finite rho and a simulator that reveals it, with no prices, "
+            "sizes, named inputs or `control`. The defaults do not"
         )
 
 

@@ -12,7 +12,8 @@ class Simulator(Protocol):
     """Steps a batch of rollouts of a plant that N controls drive.
 
     `gram` is the matrix Γ = ⟨m, m⟩ of the actuators, which prices the effort. An optional `bounds`,
-    shaped (2, N), holds the least and the greatest controls.
+    shaped (2, N), holds the least and the greatest controls. If past controls still act, an
+    optional `control_poles` gives the filters that hold them: a 0 for each step of delay.
 
     The paper's updates need more: a plant dX = (drift) dt + G (mᵀu dt + dW/√rho) that has `rho`
     and reveals its noise.
@@ -42,6 +43,10 @@ class Simulator(Protocol):
 def bounds_of(simulator: Simulator) -> Floats:
     unbounded = np.outer([-np.inf, np.inf], np.ones(len(simulator.gram)))
     return np.asarray(getattr(simulator, "bounds", unbounded), dtype=float)
+
+
+def poles_of(simulator: Simulator) -> tuple[float, ...]:
+    return tuple(getattr(simulator, "control_poles", ()))
 
 
 def rho_of(simulator: Simulator) -> float:

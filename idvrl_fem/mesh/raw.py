@@ -22,7 +22,9 @@ KINDS = {
 }
 SIDES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}  # By their number of corners.
 STRIDE = 2**40  # Parts that number their nodes separately have multiples of this added.
-AXISYMMETRIC = "the elements are axisymmetric, and are read as plane"
+AXISYMMETRIC = (
+    "the elements are axisymmetric, and are read as plane unless the problem says `axisymmetric`"
+)
 ENDS_EARLY = "the file ends early. It was cut short: copy or export it again"
 
 

@@ -4,8 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from idvrl_fem.model.algebra import combined
 from idvrl_fem.model.spec import Listed, Names, Typed
-from idvrl_fem.model.values import Value
+from idvrl_fem.model.values import Coefficient, Value
+
+STEFAN_BOLTZMANN = 5.670374419e-8
 
 
 class Condition(Typed):
@@ -17,6 +20,10 @@ class OnBoundary(Condition):
 
     on: Annotated[Names, Field(min_length=1)]
     field: str | None = None
+
+    def inflow(self, field: str) -> Coefficient:
+        """The flux into this field, as a formula."""
+        return 0.0
 
 
 del Condition.kinds[OnBoundary.type_name]
@@ -33,12 +40,31 @@ class Neumann(OnBoundary, name="neumann"):
 
     flux: Value = 0.0
 
+    def inflow(self, field: str) -> Coefficient:
+        return self.flux
+
 
 class Robin(OnBoundary, name="robin"):
     """ε ∂u/∂n = transfer · (ambient − u)."""
 
     transfer: Value
     ambient: Value = 0.0
+
+    def inflow(self, field: str) -> Coefficient:
+        return combined("h * (a - u)", h=self.transfer, a=self.ambient, u=field)
+
+
+class Radiation(OnBoundary, name="radiation"):
+    """ε ∂u/∂n = emissivity · σ · (ambient⁴ − u⁴), in SI units: in kelvin, unless `celsius`."""
+
+    emissivity: Value
+    ambient: Value
+    celsius: bool = False
+
+    def inflow(self, field: str) -> Coefficient:
+        law = f"{STEFAN_BOLTZMANN} * share * (((a + zero)^2)^2 - ((u + zero)^2)^2)"
+        zero = 273.15 * self.celsius
+        return combined(law, share=self.emissivity, a=self.ambient, u=field, zero=zero)
 
 
 class Periodic(Condition, name="periodic"):

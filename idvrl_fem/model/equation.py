@@ -9,7 +9,9 @@ from idvrl_fem.model.conditions import Condition
 from idvrl_fem.model.spec import Typed
 from idvrl_fem.model.values import Coefficient
 
-TermKind = Literal["rate", "value", "diffusion", "derivative", "weak_derivative"]
+TermKind = Literal[
+    "rate", "value", "diffusion", "cross_diffusion", "derivative", "transport", "weak_derivative"
+]
 Scheme = Literal["euler", "midpoint"]
 
 
@@ -22,7 +24,9 @@ class Term:
         rate              c ∂w/∂t        ∫ c ẇ v
         value             c w            ∫ c w v
         diffusion         −∇·(c ∇w)      ∫ c ∇w·∇v
+        cross_diffusion   −∂(c ∂w)       ∫ c ∂w/∂x_axis ∂v/∂x_across
         derivative        c ∂w/∂x_axis   ∫ c ∂w v
+        transport         the same, with upwinding where the mesh is too coarse for it
         weak_derivative   ∂(c w)/∂x_axis −∫ c w ∂v
     """
 
@@ -31,6 +35,7 @@ class Term:
     row: str = "u"
     of: str | None = None
     axis: int = 0
+    across: int = 0
 
 
 class PointValues(Protocol):
@@ -65,6 +70,13 @@ class Equation(Typed):
 
     def terms(self) -> Sequence[Term]:
         raise NotImplementedError
+
+    def formulas(self) -> Mapping[str, Coefficient]:
+        """Sources as formulas, by field. Unlike `source`, their linear parts are implicit."""
+        return {}
+
+    def _check_axes(self, coordinates: int) -> None:
+        pass
 
     def source(self, at: PointValues) -> Mapping[str, Batch]:
         """f₀ for each field that has one: it adds ∫ f₀ v to the right side."""

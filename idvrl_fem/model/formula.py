@@ -25,6 +25,7 @@ FUNCTIONS = {name: (name, 1) for name in (*_SAME_NAME, "floor", "asin", "acos", 
     "min": ("minimum", 2),
     "max": ("maximum", 2),
     "where": ("where", 3),
+    "interp": ("interp", 3),
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -43,6 +44,18 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
 
 
+_LIST = re.compile(r"\[([^][]*)\]")
+
+
+class Expression(str):
+    """Text that is known to be a formula."""
+
+
+@lru_cache(maxsize=64)
+def _numbers(text: str) -> Any:
+    return np.array(text.split(","), dtype=float)
+
+
 def refuse_decimal_comma(text: str) -> None:
     if found := re.search(r"-?\d+,\d+", text):
         number = found[0]
@@ -53,7 +66,7 @@ class Formula:
     """Arithmetic, comparisons, `and`, `or`, `not` and `FUNCTIONS`. True is 1, and false is 0."""
 
     def __init__(self, text: str) -> None:
-        if len(text) > MAX_LENGTH:
+        if len(_LIST.sub("", text)) > MAX_LENGTH and not isinstance(text, Expression):
             raise InputError(f"a formula may have at most {MAX_LENGTH} characters")
         self.text = text
         self.variables: set[str] = set()
@@ -61,21 +74,31 @@ class Formula:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 source = " ".join(text.translate(_TYPOGRAPHY).split())
-                self._tree = ast.parse(source, mode="eval").body
+                # As text, a table of any length is one node of the tree.
+                self.tree = ast.parse(_LIST.sub(r"'\1'", source), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             refuse_decimal_comma(text)
             raise self._error("check its brackets and operators (write 2*x, not 2x)") from None
-        self._check(self._tree, depth=0)
+        self._check(self.tree, depth=0)
 
     def __call__(self, variables: Mapping[str, Any]) -> Any:
         """Evaluate on numbers, NumPy arrays or torch tensors, which broadcast."""
         for name in sorted(self.variables - set(variables)):
-            raise InputError(f"in '{self.text}': {unknown_name('variable', name, variables)}")
+            raise InputError(f"in '{self.text[:200]}': {unknown_name('variable', name, variables)}")
         with np.errstate(all="ignore"):
-            return _Walker({name: variables[name] for name in self.variables}).value(self._tree)
+            return _Walker({name: variables[name] for name in self.variables}).value(self.tree)
 
     def _error(self, cause: str) -> InputError:
         return InputError(f"cannot read the formula {self.text[:80]!r}: {cause}")
+
+    def _check_lists(self, lists: list[ast.expr]) -> None:
+        try:
+            places, values = (_numbers(getattr(it, "value", None)) for it in lists)
+            fits = len(places) == len(values) > 1 and np.isfinite([places, values]).all()
+        except (ValueError, AttributeError):
+            fits = False
+        if not (fits and (np.diff(places) >= 0).all()):
+            raise self._error("write interp(t, [0, 60], [20, 80]), with the first list rising")
 
     def _check(self, node: ast.expr, depth: int) -> None:
         if depth > MAX_DEPTH:
@@ -94,6 +117,9 @@ class Formula:
                 children = operands
             case ast.Compare(left, signs, rest) if all(type(sign) in _OPERATORS for sign in signs):
                 children = [left, *rest]
+            case ast.Call(ast.Name("interp"), arguments, []):
+                self._check_lists(arguments[1:])
+                children = arguments[:1]
             case ast.Call(ast.Name(name), children, []):
                 if name not in FUNCTIONS:
                     raise self._error(unknown_name("function", name, FUNCTIONS))
@@ -125,6 +151,11 @@ class _Walker:
     def _array(self, value: Any) -> Any:
         return self._library.asarray(value, dtype=self._like.dtype, device=self._like.device)
 
+    def _interpolated(self, at: Any, places: Any, values: Any) -> Any:
+        if self._library is np:
+            return np.interp(at, places, values)
+        return np.interp(at.cpu().numpy(), places, values)
+
     def value(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(int() | float() as number):
@@ -148,6 +179,8 @@ class _Walker:
                 result = True
                 for test, first, second in zip(signs, sides, sides[1:], strict=False):
                     result = _OPERATORS[type(test)](first, second) & result
+            case ast.Call(ast.Name("interp"), [at, ast.Constant(str(old)), ast.Constant(str(new))]):
+                result = self._interpolated(self.value(at), _numbers(old), _numbers(new))
             case ast.Call(ast.Name(name), arguments):
                 values = [self.value(argument) for argument in arguments]
                 if name == "where":

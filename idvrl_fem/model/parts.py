@@ -1,11 +1,13 @@
 """The parts of a control task: actuators, targets, sensors, noise and the start."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from idvrl_fem.limits import MAX_OBSERVATIONS
+from idvrl_fem.mesh.mesh import AXES
+from idvrl_fem.model.parameters import is_free_name
 from idvrl_fem.model.spec import (
     Count,
     Listed,
@@ -18,7 +20,7 @@ from idvrl_fem.model.spec import (
     PositiveOrInfinite,
     Spec,
 )
-from idvrl_fem.model.values import Coefficient, Value
+from idvrl_fem.model.values import Coefficient, Value, variables_of
 
 
 class Actuator(Spec):
@@ -26,7 +28,11 @@ class Actuator(Spec):
 
     The profile is exp(−|x − center|² / 2 width²), or `formula`, or their product, or else 1. It
     acts in the whole domain, only in `region`, or as an inward flux through `boundary`.
-    `min` and `max` bound u.
+    With `total`, it is scaled to integrate to 1. Formulas may use u by its `name`, and then it
+    needs no profile. `min` and `max` bound u, and `max_rate` its rate of change.
+
+    It costs `price` · u² + `change_price` · u̇² for each unit of time. The price follows from its
+    usual `size`. With neither, it costs ½ ∫ (u m)².
     """
 
     name: Name | None = None
@@ -38,6 +44,21 @@ class Actuator(Spec):
     boundary: Names = ()
     min: Number | None = None
     max: Number | None = None
+    max_rate: Positive | None = None
+    total: bool = False
+    size: Positive | None = None
+    price: Positive | None = None
+    change_price: NotNegative = 0.0
+
+    @property
+    def rest(self) -> float:
+        """Its value with no control. One that only formulas use keeps its bounds even then."""
+        return 0.0 if self.has_profile else max(self.min or 0, 0) + min(self.max or 0, 0)
+
+    @property
+    def usual_size(self) -> float | None:
+        bounds = [abs(bound) for bound in (self.min, self.max) if bound]
+        return self.size or max(bounds, default=None)
 
     @property
     def has_profile(self) -> bool:
@@ -47,8 +68,10 @@ class Actuator(Spec):
     def _consistent(self) -> Self:
         self._together("center", "width")
         self._at_most_one("region", "boundary")
-        if not self.has_profile:
-            raise ValueError("give center and width, or region, or boundary, or formula")
+        if not self.has_profile and (self.total or not is_free_name(self.name)):
+            raise ValueError(
+                "give center and width, or region, or boundary, or formula, or a name for formulas"
+            )
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise ValueError("min must be less than max")
         return self
@@ -58,12 +81,14 @@ class Target(Spec):
     """Adds ∫∫ weight · (field − value)² dx dt to the cost. `value` may depend on x, y, z and t.
 
     It covers the box from `lower` to `upper`, the ball at `center`, a `region`, a `boundary`, the
-    points `where` a formula is true, or else the whole domain.
+    points `where` a formula is true, or else the whole domain. It may `measure` the field's mean
+    there, or its flux in through a boundary, times `scale`. `min` and `max` are limits on the worst
+    point. A `tolerance` stands in for the weight. It counts from `after` to `until`, or `at_end`.
     """
 
     name: Name | None = None
     field: str | None = None
-    value: Value
+    value: Value | None = None
     weight: Positive = 1.0
     lower: Point | None = None
     upper: Point | None = None
@@ -72,6 +97,22 @@ class Target(Spec):
     region: Name | None = None
     boundary: Names = ()
     where: Value | None = None
+    tolerance: Positive | None = None
+    min: Number | None = None
+    max: Number | None = None
+    measure: Literal["field", "mean", "flux"] = "field"
+    scale: Number = 1.0
+    after: NotNegative = 0.0
+    until: Positive | None = None
+    at_end: bool = False
+
+    @property
+    def has_limit(self) -> bool:
+        return self.min is not None or self.max is not None
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.after or self.until or self.at_end)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -80,23 +121,51 @@ class Target(Spec):
         self._at_most_one("lower", "center", "region", "boundary", "where")
         if any(a >= b for a, b in zip(self.lower or (), self.upper or (), strict=False)):
             raise ValueError("lower must be less than upper on every axis")
+        if self.value is None and not self.has_limit:
+            raise ValueError("value: this key is required, unless min or max sets a limit")
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise ValueError("min must be less than max")
+        if self.tolerance and self.weight != 1:
+            raise ValueError("give only one of tolerance and weight")
+        if self.measure == "flux" and not self.boundary:
+            raise ValueError("a flux needs a boundary")
+        if self.measure != "field" and variables_of(self.value or 0.0) & set(AXES):
+            raise ValueError(f"a {self.measure} is one number, so its value cannot vary in space")
+        if (self.at_end and (self.after or self.until)) or (self.until or math.inf) <= self.after:
+            raise ValueError("give at_end, or else a window whose `after` is less than its `until`")
         return self
 
 
 class Sensors(Spec):
     """What the policy sees: `fields` at `points`, or on a lattice over the bounding box.
 
-    `noise` is the standard deviation added to every reading at every step.
+    With a `radius`, each point gives the mean over a ball. Each of `boundaries` and `regions`
+    gives its mean. `noise` is the standard deviation added to every reading, and `bias` is added
+    too: one for all, or one for each sensor.
     """
 
     points: Annotated[tuple[Point, ...], Listed] = ()
     lattice: Annotated[tuple[Annotated[Count, Field(ge=1)], ...], Listed] = ()
     fields: Names = ()
     noise: NotNegative = 0.0
+    radius: Positive | None = None
+    boundaries: Names = ()
+    regions: Names = ()
+    bias: Annotated[tuple[Value, ...], Listed] = ()
+
+    @property
+    def count(self) -> int:
+        """0 for a lattice."""
+        return len(self.points) + len(self.boundaries) + len(self.regions)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._at_most_one("points", "lattice")
+        for key in ("points", "boundaries", "regions"):
+            self._at_most_one(key, "lattice")
+        if self.radius and not self.points:
+            raise ValueError("a radius needs points")
+        if len(self.bias) not in (0, 1, self.count):
+            raise ValueError("give one bias, or one for each sensor")
         if max(math.prod(self.lattice), len(self.points)) > MAX_OBSERVATIONS:
             raise ValueError(f"at most {MAX_OBSERVATIONS:,} points can be observed")
         return self
@@ -107,13 +176,30 @@ class Noise(Spec):
 
     In the domain, G is `gain`, which may depend on x, y, z, t and the fields, times the smoothing
     (1 − correlation_length² Δ)⁻¹. Where boundary actuators act, it is `boundary_gain`.
-    With rho = inf there is no noise.
+    With rho = inf there is no noise. A `fluctuation`, the standard deviation that the noise causes
+    by the end, stands in for rho. `fields` keeps the noise to some of those that control acts on.
     """
 
     rho: PositiveOrInfinite = 10.0
     correlation_length: NotNegative = 0.0
     gain: Value = 1.0
     boundary_gain: Positive = 1.0
+    fluctuation: Positive | None = None
+    fields: Names = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.fluctuation and self.rho not in (10, math.inf):
+            raise ValueError("give only one of rho and fluctuation")
+        return self
+
+
+class Control(Spec):
+    """The policy acts once a `period`. Its output is held, and passes a `delay` and a `lag`."""
+
+    period: Positive | None = None
+    delay: NotNegative = 0.0
+    lag: NotNegative = 0.0
 
 
 class Start(Spec):

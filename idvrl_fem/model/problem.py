@@ -1,20 +1,28 @@
 """A control problem, complete but not discretized."""
 
-from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, ClassVar, Self
+import math
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, InstanceOf, PlainSerializer, PlainValidator, model_validator
 
 import idvrl_fem.model.equations  # noqa: F401  (registers the built-in types)
-from idvrl_fem.errors import unknown_name
-from idvrl_fem.limits import MAX_STEPS
-from idvrl_fem.mesh.mesh import AXES, Mesh
-from idvrl_fem.model.conditions import Condition, OnBoundary
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.checks import check
+from idvrl_fem.model.conditions import Condition
 from idvrl_fem.model.equation import Equation, Scheme
-from idvrl_fem.model.parts import Actuator, Noise, Sensors, Start, Target
+from idvrl_fem.model.parameters import (
+    Parameter,
+    Range,
+    definitions_of,
+    expanded,
+    is_free_name,
+    names_in,
+)
+from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Target
 from idvrl_fem.model.settings import Training
 from idvrl_fem.model.spec import Listed, Name, Positive, Spec, Typed
-from idvrl_fem.model.values import variables_of
 
 _WITH_TYPE = PlainSerializer(Typed.to_data)
 _AnyCondition = Annotated[Condition, PlainValidator(Condition.from_data), _WITH_TYPE]
@@ -41,6 +49,11 @@ class Problem(Spec):
     sensors: Sensors = Field(default_factory=Sensors)
     training: Training = Field(default_factory=Training)
     fits_any_mesh: bool = False
+    axisymmetric: Literal[False, True, "x", "y"] = False
+    parameters: Annotated[dict[str, Parameter], Field(max_length=1000)] = Field(
+        default_factory=dict
+    )
+    control: Control = Field(default_factory=Control)
     is_discrete: ClassVar[bool] = False
 
     @property
@@ -64,77 +77,76 @@ class Problem(Spec):
         return [part.name or f"target {k}" for k, part in enumerate(self.targets, start=1)]
 
     @property
-    def varies_in_time(self) -> bool:
-        values: list[Any] = [*(target.value for target in self.targets), self.noise.gain]
-        values += [value for _, value in self.equation if isinstance(value, str | dict)]
-        return any("t" in variables_of(value) for value in values)
+    def period(self) -> float:
+        return self.time_step * round((self.control.period or self.time_step) / self.time_step)
 
-    def _parts(self) -> Iterator[tuple[str, Any]]:
-        yield from zip(self.actuator_names, self.actuators, strict=True)
-        yield from zip(self.target_names, self.targets, strict=True)
-        for condition in self.conditions:
-            if isinstance(condition, OnBoundary):
-                yield f"{condition.type_name} condition", condition
+    @property
+    def radial_axis(self) -> int | None:
+        return int(self.axisymmetric == "x") if self.axisymmetric else None
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {name: it for name, it in self.parameters.items() if isinstance(it, Range)}
+
+    @property
+    def input_rows(self) -> dict[str, int]:
+        """The numbers of the actuators that formulas can name."""
+        names, fields = self.actuator_names, self.equation.fields
+        return {
+            it: k for k, it in enumerate(names) if is_free_name(it, fields) and names.count(it) == 1
+        }
+
+    @property
+    def has_tolerances(self) -> bool:
+        return any(target.tolerance for target in self.targets)
+
+    def expanded(self) -> Self:
+        """With the definitions put into all formulas. Only ranges and inputs are left as names."""
+        definitions = definitions_of(self.parameters)
+        return expanded(self, definitions) if definitions else self
+
+    @property
+    def varies_in_time(self) -> bool:
+        plain = self.expanded()
+        parts = [plain.equation, plain.boundaries, plain.targets, plain.noise]
+        # A user's equation may hold its formulas as plain text.
+        if any(type(it) is str and re.search(r"\bt\b", it) for _, it in plain.equation):
+            return True
+        return "t" in names_in(parts) or any(target.is_timed for target in self.targets)
+
+    @property
+    def needs_memory(self) -> bool:
+        """Whether the best control depends on the earlier ones."""
+        prices = (part.change_price or part.max_rate for part in self.actuators)
+        return bool(self.control.delay or self.control.lag or any(prices))
 
     @property
     def resolved_training(self) -> Training:
-        """The settings, with `time_input` decided."""
-        if self.training.time_input is not None:
-            return self.training
-        return self.training.replace(time_input=self.varies_in_time)
+        """The settings, with `time_input` decided, and memory where it is needed."""
+        settings = self.training
+        if settings.policy == "auto" and self.needs_memory:
+            settings = settings.replace(policy="rnn")
+        if settings.time_input is None:
+            settings = settings.replace(time_input=self.varies_in_time)
+        return settings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_unasked_noise(cls, values: Any) -> Any:
+        targets = values.get("targets") if isinstance(values, dict) else None
+        listed = targets if isinstance(targets, list | tuple) else [targets]
+        given = (dict(it) for it in listed if isinstance(it, dict | Target))
+        return quiet_by_default(values) if any(it.get("tolerance") for it in given) else values
 
     @model_validator(mode="after")
-    def _steps_fit(self) -> Self:
-        steps = self.duration / self.time_step
-        if max(steps, self.start.warm_up / self.time_step) > MAX_STEPS:
-            raise ValueError(f"time_step is too short: the limit is {MAX_STEPS:,} steps")
-        if steps < 0.999 or abs(steps - round(steps)) > 1e-3:
-            raise ValueError(f"duration must be a whole number of time steps, not {steps:.6g}")
+    def _parts_fit(self) -> Self:
+        check(self.expanded())
         return self
 
-    @model_validator(mode="after")
-    def _names_exist(self) -> Self:
-        equation, mesh = self.equation, self.mesh
-        flat = mesh.dimension == mesh.coordinates
-        if len(equation.dimensions) < 3 and not (flat and mesh.dimension in equation.dimensions):
-            wanted = " or ".join(f"{dimension}D" for dimension in equation.dimensions)
-            raise ValueError(f"the equation '{equation.type_name}' needs a flat {wanted} mesh")
-        for label, part in self._parts():
-            try:
-                self._check_part(part)
-            except ValueError as error:
-                raise ValueError(f"{label}: {error}") from None
-        start = self.start.value if isinstance(self.start.value, dict) else {}
-        for field in (*self.sensors.fields, *start):
-            _check_field(field, equation.evolving)
-        for point in (*self.sensors.points, self.sensors.lattice):
-            self._check_length("sensors", point)
-        return self
 
-    def _check_part(self, part: Any) -> None:
-        is_actuator = isinstance(part, Actuator)
-        _check_field(part.field, self.equation.forced if is_actuator else self.equation.fields)
-        if names := getattr(part, "on", None) or getattr(part, "boundary", None):
-            self.mesh.facets(*names)
-        if region := getattr(part, "region", None):
-            self.mesh.region(region)
-        for key in ("center", "lower", "upper"):
-            self._check_length(key, getattr(part, key, None))
-        for key in ("value", "formula", "where", "flux", "transfer", "ambient"):
-            known = [*AXES[: self.mesh.coordinates]]
-            known += ["t"] if isinstance(part, Target) and key == "value" else []
-            for name in sorted(variables_of(getattr(part, key, None) or 0.0) - set(known)):
-                raise ValueError(f"{key}: {unknown_name('variable', name, known)}")
-
-    def _check_length(self, key: str, point: Sequence[float] | None) -> None:
-        if point and len(point) != self.mesh.coordinates:
-            comma = " Is there a decimal comma?" if len(point) > self.mesh.coordinates else ""
-            raise ValueError(
-                f"{key} has {len(point)} numbers, and the mesh has {self.mesh.coordinates} "
-                f"coordinates.{comma}"
-            )
-
-
-def _check_field(field: str | None, known: Sequence[str]) -> None:
-    if field is not None and field not in known:
-        raise ValueError(unknown_name("field", field, known))
+def quiet_by_default(values: dict[str, Any]) -> dict[str, Any]:
+    """No noise, unless its strength is given."""
+    noise = values.get("noise", {})
+    if isinstance(noise, Noise):
+        noise = {key: getattr(noise, key) for key in noise.model_fields_set}
+    return values | {"noise": {"rho": math.inf} | noise} if isinstance(noise, dict) else values

@@ -3,7 +3,6 @@
 import logging
 import re
 import tomllib
-import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,12 +12,13 @@ from idvrl_fem.mesh.generate import box
 from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.read import read_mesh
 from idvrl_fem.model.formula import refuse_decimal_comma
-from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.problem import Problem, quiet_by_default
 from idvrl_fem.model.spec import Count, Listed, Point, Spec
-from idvrl_fem.shipped import own_or_shipped
+from idvrl_fem.model.tables import tables_in
+from idvrl_fem.shipped import beside, own_or_shipped
 from idvrl_fem.text import decode, encoding_of
 
-FORMAT = 1
+FORMAT = 2
 _log = logging.getLogger(__name__)
 _KEYS = ["format", *Problem.model_fields]
 
@@ -46,7 +46,9 @@ def load_problem(path: str | Path) -> Problem:
         for key in data:
             if key not in _KEYS:
                 raise InputError(unknown_name("key", key, _KEYS))
-        return Problem(**({"name": path.stem} | data | {"mesh": _mesh(data.get("mesh"), path)}))
+        data = {"name": path.stem} | data | {"mesh": _mesh(data.get("mesh"), path)}
+        with tables_in(path.parent):
+            return Problem(**(data if version == 1 else quiet_by_default(data)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -103,10 +105,8 @@ def _mesh(entry: Any, problem_path: Path) -> Mesh:
             raise InputError(f"mesh: {error}") from None
     if not isinstance(entry, str) or "\0" in entry:
         raise InputError('give mesh = "FILE", or mesh = { size = [1.0], points = 64 }')
-    # Windows writes backslashes, and macOS stores accents decomposed.
-    spellings = [entry, entry.strip().replace("\\", "/")]
-    spellings += [unicodedata.normalize(form, spellings[-1]) for form in ("NFC", "NFD")]
-    places = [problem_path.parent / Path(name).expanduser() for name in spellings]
-    if not Path(entry).suffix:
-        places.append(own_or_shipped(entry, "meshes", ".msh"))
-    return read_mesh(next((place for place in places if place.is_file()), places[0]), join=join)
+    place = beside(problem_path.parent, entry)
+    if not (place.is_file() or Path(entry).suffix):
+        shipped = own_or_shipped(entry, "meshes", ".msh")
+        place = shipped if shipped.is_file() else place
+    return read_mesh(place, join=join)

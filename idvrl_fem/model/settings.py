@@ -15,6 +15,7 @@ class Training(Spec):
     degree: Annotated[Count, Field(ge=1, le=3)] | None = None
     element: Literal["cg", "dg"] = "cg"
     cells: Literal["simplices", "own"] = "simplices"
+    lumped: bool = False
     nonlinear: Literal["auto", "explicit", "implicit"] = "auto"
     iterations: Annotated[Count, Field(ge=0, le=10_000_000)] | None = None
     rollouts: Annotated[Count, Field(ge=2)] = 50

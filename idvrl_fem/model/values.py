@@ -9,14 +9,17 @@ from pydantic import PlainSerializer, PlainValidator
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES, Mesh
-from idvrl_fem.model.formula import parse
+from idvrl_fem.model.formula import Expression, parse
+from idvrl_fem.model.tables import formula_of, is_table
 
 ELSEWHERE = "default"
 
 
-def _value(value: Any) -> float | str:
+def as_value(value: Any) -> float | str:
+    if is_table(value):
+        return formula_of(value)
     if isinstance(value, str):
-        return value if parse(value).variables else _value(float(parse(value)({})))
+        return Expression(value) if parse(value).variables else as_value(float(parse(value)({})))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"a number or a formula in quotes is needed, not {str(value)[:60]}")
     number: Any = value  # Compared as it is, since a huge integer has no float.
@@ -26,13 +29,13 @@ def _value(value: Any) -> float | str:
 
 
 def _table(value: Any) -> float | str | dict[str, float | str]:
-    if isinstance(value, dict):
-        return {str(name): _value(entry) for name, entry in value.items()}
-    return _value(value)
+    if isinstance(value, dict) and not is_table(value):
+        return {str(name): as_value(entry) for name, entry in value.items()}
+    return as_value(value)
 
 
 _AS_IT_IS = PlainSerializer(lambda value: value)
-Value = Annotated[float | str, PlainValidator(_value), _AS_IT_IS]
+Value = Annotated[float | str, PlainValidator(as_value), _AS_IT_IS]
 # One value, or one for each region (for coefficients) or each field (for the start).
 Coefficient = Annotated[float | str | dict[str, float | str], PlainValidator(_table), _AS_IT_IS]
 
@@ -52,19 +55,23 @@ def sample(value: Value, points: Floats, **more: float) -> Floats:
     )
     if not np.isfinite(result).all():
         place = ", ".join(f"{x:.6g}" for x in points[np.argmin(np.isfinite(result))])
-        raise InputError(f"the formula '{value}' is not finite at ({place})")
+        raise InputError(f"the formula '{value[:200]}' is not finite at ({place})")
     return result.astype(float)
 
 
-def sample_by_region(value: Coefficient, mesh: Mesh, points: Floats, cells: Ints) -> Floats:
+def sample_by_region(
+    value: Coefficient, mesh: Mesh, points: Floats, cells: Ints | None, **more: float
+) -> Floats:
     """The value at points that lie in `cells`. Where regions overlap, the later entry wins."""
     if not isinstance(value, dict):
-        return sample(value, points)
+        return sample(value, points, **more)
+    if cells is None:
+        raise InputError("a table by region has no value at the nodes. Use a formula")
     result = np.full(len(points), np.nan)
     for name in sorted(value, key=lambda name: name != ELSEWHERE):
         everywhere = name == ELSEWHERE and name not in mesh.regions
         inside = slice(None) if everywhere else np.isin(cells, mesh.region(name))
-        result[inside] = sample(value[name], points[inside])
+        result[inside] = sample(value[name], points[inside], **more)
     if np.isnan(result).any():
         unnamed = ", ".join(name for name in mesh.regions if name not in value) or "none"
         raise InputError(

@@ -8,23 +8,63 @@ from scipy import sparse
 
 from idvrl_fem.arrays import Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
-from idvrl_fem.plant.parts import OfState
+from idvrl_fem.plant.parts import OfState, Terms
 
 
 @dataclass(frozen=True)
+class Limit:
+    """Costs `weight` times the square of how far the worst value is past `margin` inside it."""
+
+    least: float
+    greatest: float
+    margin: float
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """What a flux adds to a reading of the step's end.
+
+    That is `before` x of its start, `inputs` u, `loads` at its time, and `terms` at its middle.
+    """
+
+    before: Sparse
+    inputs: Sparse
+    loads: Callable[[float], Floats] | None
+    terms: Terms | None
+    factor: float
+
+
+@dataclass(frozen=True, eq=False)
 class PlacedTarget:
-    """`mass` integrates over the target's shape, on the `nodes` that reach into it."""
+    """Its values are `reading` x + `offset`: those at the `nodes` that it covers, or else one.
+
+    A step costs Δt `weight` eᵀ `mass` e for their error e, and that of its `limit`. Each step
+    counts by its one of `shares`. `live` gives the wanted values if they differ between rollouts.
+    """
 
     name: str
     field: str
-    weight: float
+    measure: str
     nodes: Ints
+    reading: Sparse
+    offset: Floats
     mass: Sparse
+    weight: float
     desired: Callable[[float], Floats]
     varies: bool
+    shares: Floats
+    tolerance: float | None = None
+    limit: Limit | None = None
+    balance: Balance | None = None
+    live: Callable[[Backend], OfState] | None = None
 
-    def mean(self, values_at_nodes: Floats) -> Floats:
-        return np.asarray(self.mass.sum(axis=0) @ values_at_nodes / self.mass.sum())
+    @property
+    def is_plain(self) -> bool:
+        return not (self.limit or self.balance or self.live) and bool((self.shares == 1).all())
+
+    def mean(self, values: Floats) -> Floats:
+        return np.asarray(self.mass.sum(axis=0) @ values / self.mass.sum())
 
 
 @dataclass(frozen=True)
@@ -40,24 +80,22 @@ class Functional:
 
 
 class Cost:
-    """One step costs eᵀ `weights` e, with e = `reading` x − desired(t), plus Δt `functional`.
-
-    `reading` x + `offset` are the values at the targets' nodes.
-    """
+    """The plain targets are joined: a step costs eᵀ `weights` e, with e = `reading` x − desired."""
 
     def __init__(
         self,
         targets: list[PlacedTarget],
-        reading: Sparse,
-        offset: Floats,
+        size: int,
         time_step: float,
-        functional: Functional | None = None,
+        functional: Functional | None,
     ) -> None:
-        self.targets, self.reading, self.functional = targets, reading, functional
-        self._offset = offset
-        blocks = [time_step * part.weight * part.mass for part in targets]
-        self.weights = sparse.block_diag(blocks or [sparse.csr_array((0, 0))], format="csr")
-        self.varies = any(part.varies for part in targets)
+        self.targets, self.functional = targets, functional
+        self._plain = plain = [part for part in targets if part.is_plain]
+        readings = [sparse.csr_array((0, size)), *(part.reading for part in plain)]
+        blocks = [sparse.csr_array((0, 0)), *(time_step * it.weight * it.mass for it in plain)]
+        self.reading = sparse.vstack(readings, format="csr")
+        self.weights = sparse.block_diag(blocks, format="csr")
+        self.varies = any(part.varies for part in plain)
 
     def desired(self, t: float) -> Floats:
-        return np.concatenate([[], *(part.desired(t) for part in self.targets)]) - self._offset
+        return np.concatenate([[], *(part.desired(t) - part.offset for part in self._plain)])

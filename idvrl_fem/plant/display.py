@@ -26,12 +26,14 @@ class Display:
     """The values of the `fields` at the `nodes`, field after field, are `extension` x + `fixed`.
 
     `unknowns_of` goes back, and `reading` takes those values to the plant's readings. `cells` are
-    simplices between the nodes. `shown` gives the scalar called `label`, at the nodes, for states
-    in columns at a time. `markers` are those of the task, and `setup_markers` the others.
+    simplices between the nodes, and `volumes` the nodes' shares of them. `shown` gives the scalar
+    called `label`, at the nodes, for states in columns at a time. `markers` are those of the task,
+    and `setup_markers` the others.
     """
 
     fields: tuple[str, ...]
     nodes: Floats
+    volumes: Floats
     extension: Sparse
     fixed: Floats
     unknowns_of: Callable[[Floats], Floats]

@@ -10,13 +10,34 @@ from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.choose import LinearSolver
 
-# From a batch of states and the time, to a number for each unknown or each rollout.
-OfState = Callable[[Batch, float], Batch]
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The step that began at `t` from `before`. `values` has the inputs, and then the ranges."""
+
+    t: float
+    before: Batch
+    values: Batch
+
+
+@dataclass(frozen=True)
+class Range:
+    """A number that is drawn for each rollout, and again at `jumps` random times."""
+
+    name: str
+    least: float
+    greatest: float
+    seen: bool
+    jumps: int
+
+
+# From a batch of states, to some numbers for each rollout.
+OfState = Callable[[Batch, Moment], Batch]
 
 
 class AddTerms(Protocol):
-    def __call__(self, state: Batch, before: Batch, t: float, right: Batch) -> None:
-        """Add `factor` f(state) to the right side of the step from `before`, at `t`."""
+    def __call__(self, state: Batch, moment: Moment, right: Batch) -> None:
+        """Add `factor` f(state) to the right side."""
 
 
 class Terms(Protocol):
@@ -61,7 +82,8 @@ class Channel:
 class Readings:
     """The policy sees `matrix` x + `offset`, plus `noise` on the rows that are `live`.
 
-    `are_sensors` is false if they merely stand for the whole state.
+    `are_sensors` is false if they merely stand for the whole state. `drift` adds what differs
+    between rollouts: the set-points, each as a last field of its own, and uncertain biases.
     """
 
     shape: tuple[int, ...]
@@ -70,16 +92,19 @@ class Readings:
     live: Floats
     noise: float
     are_sensors: bool
+    drift: Callable[[Backend], OfState] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
     """`noise` is added to each evolving unknown, after `warm_up` steps with no control.
 
-    `typical` is a state of the size that control is likely to bring about.
+    `typical` is a state of the size that control is likely to bring about. `drift` adds what
+    depends on the ranges.
     """
 
     state: Floats
     typical: Floats
     noise: float
     warm_up: int
+    drift: Callable[[Backend], OfState] | None = None

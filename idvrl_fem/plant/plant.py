@@ -2,7 +2,7 @@
 
 With θ = 1 for implicit Euler and θ = ½ for the midpoint rule, a step solves
 
-    (rate + θ Δt stiffness) y = rate x + θ (Δt load + Δt f + G (Δt M mᵀu + b/√ρ))
+    (rate + θ Δt stiffness) y = rate x + θ (Δt load + Δt inputs u + Δt f + G (Δt M mᵀu + b/√ρ))
 
 and sets x' = x + (y − x)/θ. An unknown with no rate keeps its value in y.
 """
@@ -18,14 +18,15 @@ from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.plant.cost import Cost
 from idvrl_fem.plant.display import Display
-from idvrl_fem.plant.parts import Channel, Readings, Start, Terms
+from idvrl_fem.plant.drive import Drive
+from idvrl_fem.plant.parts import Channel, Range, Readings, Start, Terms
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """rate ẋ + stiffness x = load + `loads` + `terms`. `loads` takes a step's start time.
+    """rate ẋ + stiffness x = load + `loads` + `inputs` u + `terms`.
 
-    `fields` numbers the field of each unknown.
+    `loads` takes a step's start time. `fields` numbers the field of each unknown.
     """
 
     rate: Sparse
@@ -35,6 +36,7 @@ class Dynamics:
     fields: Ints
     terms: Terms | None = None
     loads: Callable[[float], Floats] | None = None
+    inputs: Sparse | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Numerics:
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """`bounds` holds the least and the greatest controls, and `facts` goes into the summary."""
+    """`facts` goes into the summary."""
 
     time_step: float
     steps: int
@@ -57,7 +59,8 @@ class Plant:
     dynamics: Dynamics
     channels: list[Channel]
     rho: float
-    bounds: Floats
+    drive: Drive
+    ranges: list[Range]
     readings: Readings
     cost: Cost
     start: Start
@@ -75,9 +78,17 @@ class Plant:
         terms = self.dynamics.terms
         return terms is not None and (terms.reads_rate or self.numerics.nonlinear == "implicit")
 
-    @cached_property
-    def gram(self) -> Floats:
-        return np.asarray(np.sum([channel.gram for channel in self.channels], axis=0))
+    @property
+    def period(self) -> float:
+        return self.drive.hold * self.time_step
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the noise enters just as the control does, and the effort is priced by it."""
+        gram = np.sum([channel.gram for channel in self.channels], axis=0)
+        is_everywhere = all(abs(part.root).sum(axis=1).all() for part in self.channels)
+        is_direct = self.drive.has_state or self.dynamics.inputs is not None
+        return is_everywhere and not is_direct and np.array_equal(gram, self.drive.effort)
 
     @cached_property
     def step_matrix(self) -> Sparse:
@@ -97,9 +108,3 @@ class Plant:
         if self.theta < 1 or self.is_implicit:
             return False
         return self.solver.single_precision_suffices(self.dynamics.rate, self.dynamics.evolving)
-
-    def target_means(self, states: Floats) -> Floats:
-        """The field's mean over each target, shaped (targets, columns)."""
-        values = dict(zip(self.display.fields, self.display.nodal_values(states), strict=True))
-        means = [part.mean(values[part.field][part.nodes]) for part in self.cost.targets]
-        return np.reshape(means, (len(means), states.shape[1]))

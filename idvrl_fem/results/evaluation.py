@@ -2,6 +2,7 @@
 
 import logging
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.rollouts import Controller, idle, roll_out, seed_for, to_numpy
+from idvrl_fem.results.performance import Performance
 from idvrl_fem.simulation.references import References, references
 from idvrl_fem.simulation.simulator import FieldSimulator
 
@@ -26,6 +28,7 @@ class Course:
 
     state_costs: Floats
     variances: Floats
+    targets: Any = None  # As `Performance.courses` gives them.
 
 
 class _Trials:
@@ -35,11 +38,12 @@ class _Trials:
     """
 
     def __init__(self, simulator: Simulator, controller: Controller, seed: int, batch: int) -> None:
+        self.performance = Performance(simulator) if isinstance(simulator, FieldSimulator) else None
+        self.in_detail = False
         self._simulator, self._controller = simulator, controller
         self._seed, self._batch = seed, batch
         self.pairs = np.empty((0, 2))  # The objective, and its state cost.
         self._course = np.zeros((2, simulator.steps))
-        self._reached: list[Floats] = []
 
     def run_batch(self) -> None:
         simulator, first = self._simulator, self.rollouts
@@ -50,13 +54,17 @@ class _Trials:
                 self._course[1, step] += to_numpy(observation).var(axis=0, dtype=float).sum()
             return self._controller(step, observation)
 
-        done = roll_out(simulator, watched, self._seed, range(first, first + self._batch))
+        with ExitStack() as stack:
+            if isinstance(simulator, FieldSimulator) and self.performance:
+                self.performance.in_full = is_watched and self.in_detail
+                stack.enter_context(simulator.watched_by(self.performance))
+            done = roll_out(simulator, watched, self._seed, range(first, first + self._batch))
         totals = np.column_stack([done.objectives, done.state_costs.sum(axis=0)])
         self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
         sound = np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2)
         self._course[0] += done.state_costs[:, sound].sum(axis=1)
-        if isinstance(simulator, FieldSimulator):
-            self._reached.append(simulator.plant.target_means(simulator.states()[:, sound]))
+        if self.performance:
+            self.performance.keep(sound)
 
     @property
     def rollouts(self) -> int:
@@ -70,12 +78,10 @@ class _Trials:
     def blown_up(self) -> int:
         return self.rollouts - 2 * len(self.sound)
 
-    def reached(self) -> list[float]:
-        """Each target's mean at the final time."""
-        return [float(row.mean()) if row.size else math.nan for row in np.hstack(self._reached)]
-
     def course(self) -> Course:
-        return Course(*self._course)
+        return Course(
+            self._course[0], self._course[1], self.performance and self.performance.courses()
+        )
 
 
 def _mean_and_error(values: Floats) -> tuple[float, float]:
@@ -122,8 +128,11 @@ def measure(
     if isinstance(simulator, FieldSimulator):
         known = references(simulator.plant, simulator.starts)
         if law := known.optimum:
-            best = _Trials(simulator, lambda k, _: law.control(simulator.states(), k), seed, batch)
+            best = _Trials(
+                simulator, lambda k, _: law.control(simulator.states(True), k), seed, batch
+            )
             beside = best, law.objective
+    controlled.in_detail = True
     objective, error = _estimate(controlled, _MOST_ROLLOUTS, beside)
     sampled, state_cost = controlled.sound.sum(axis=0)
     figures: dict[str, Any] = {
@@ -137,6 +146,7 @@ def measure(
         "evaluation_rollouts": controlled.rollouts,
         "blown_up_rollouts": controlled.blown_up,
         "targets": [],
+        "actuators": [],
     }
     if free.blown_up:
         _log.info(
@@ -145,17 +155,8 @@ def measure(
             *(free.blown_up, free.rollouts),
         )
     figures["uncontrolled_blown_up_rollouts"] = free.blown_up
-    if isinstance(simulator, FieldSimulator):
-        end, targets = simulator.steps * simulator.time_step, simulator.plant.cost.targets
-        figures["targets"] = [
-            {
-                "name": part.name,
-                "desired": float(f"{part.mean(part.desired(end)):.12g}"),
-                "achieved": achieved,
-                "uncontrolled": left_alone,
-            }
-            for part, achieved, left_alone in zip(
-                targets, controlled.reached(), free.reached(), strict=True
-            )
-        ]
+    if controlled.performance and free.performance:
+        each = zip(controlled.performance.targets(), free.performance.finals(), strict=True)
+        figures["targets"] = [target | {"uncontrolled": alone} for target, alone in each]
+        figures["actuators"] = controlled.performance.actuators()
     return figures, controlled.course()

@@ -7,12 +7,55 @@ REFERENCES = {
     "sensor_optimal_objective": "optimum with these sensors",
     "optimal_objective": "exact optimum",
 }
+_TARGET_COLUMNS = {
+    "achieved": "reached",
+    "uncontrolled": "no control",
+    "final_error": "error",
+    "overshoot": "overshoot",
+    "settling_time": "settles",
+    "broken": "broken",
+}
 
 
 def number(value: float | None) -> str:
     if value is None or value != value:
         return "not known"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def target_rows(summary: dict[str, Any]) -> list[list[str]]:
+    """A table with its head, and with only those columns that some target has."""
+
+    def wanted(target: dict[str, Any]) -> str:
+        parts = [number(target["desired"])] if "rms_error" in target else []
+        parts += [f"± {number(target['tolerance'])}"] if target.get("tolerance") else []
+        parts += [
+            f"{sign} {number(target[key])}"
+            for sign, key in (("≥", "min"), ("≤", "max"))
+            if target.get(key) is not None
+        ]
+        return " ".join(parts)
+
+    def cell(target: dict[str, Any], key: str) -> str:
+        if key not in target:
+            return ""
+        if target[key] is None and key == "settling_time":
+            return "never"
+        return (
+            f"{target[key]:.1%}"
+            if key == "broken" and target[key] is not None
+            else number(target[key])
+        )
+
+    keys = [key for key in _TARGET_COLUMNS if any(key in it for it in summary["targets"])]
+    rows = [[it["name"], wanted(it), *(cell(it, key) for key in keys)] for it in summary["targets"]]
+    return [["target", "wanted", *(_TARGET_COLUMNS[key] for key in keys)], *rows]
+
+
+def actuator_rows(summary: dict[str, Any]) -> list[list[str]]:
+    keys = ("peak", "energy", "time_at_bound")
+    rows = [[it["name"], *(number(it[key]) for key in keys)] for it in summary["actuators"]]
+    return [["actuator", *(key.replace("_", " ") for key in keys)], *rows]
 
 
 def uncontrolled(summary: dict[str, Any]) -> str:

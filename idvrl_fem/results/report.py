@@ -1,14 +1,19 @@
 """One HTML page for a run, which works offline."""
 
 import base64
+import re
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from idvrl_fem.results import folder
-from idvrl_fem.results.figures import best_known, number, uncontrolled
+from idvrl_fem.results.figures import actuator_rows, best_known, number, target_rows, uncontrolled
 from idvrl_fem.results.storage import read_json, write_atomically
+
+
+def _shortened(text: str) -> str:
+    return re.sub(r"\[([^][]{60})[^][]{10,}\]", r"[\1…]", text)  # A table may have many rows.
 
 
 def _settings(part: Any) -> str:
@@ -16,8 +21,12 @@ def _settings(part: Any) -> str:
     if isinstance(part, list):
         return "[" + ", ".join(map(_settings, part)) + "]"
     if not isinstance(part, dict):
-        return f"{part:.6g}" if isinstance(part, float) else str(part)
-    given = {key: value for key, value in part.items() if value not in (None, []) and key != "name"}
+        return f"{part:.6g}" if isinstance(part, float) else _shortened(str(part))
+    given = {
+        key: it
+        for key, it in part.items()
+        if it not in (None, [], {}) and it is not False and key != "name"
+    }
     return ", ".join(
         f"{key} = {{{_settings(value)}}}"
         if isinstance(value, dict)
@@ -41,6 +50,8 @@ def write_report(run: Path) -> None:
         record=read_json(run / folder.RECORD),
         summary=summary,
         best=best_known(summary),
+        targets=target_rows(summary),
+        actuators=actuator_rows(summary),
         files=folder,
         embedded=embedded,
     )

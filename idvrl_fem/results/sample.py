@@ -19,7 +19,8 @@ class Sample:
     """The first axis is (controlled, uncontrolled).
 
     `fields` is shaped (2, times, fields, nodes) and `shown` (2, times, nodes), for one rollout.
-    `finals` is shaped (2, fields, nodes, trials), with 200 independent trials in 1D.
+    `finals` is shaped (2, fields, nodes, trials), with 200 independent trials in 1D. `courses` are
+    the targets' over time, from `Performance`.
     """
 
     times: Floats
@@ -27,10 +28,11 @@ class Sample:
     shown: Floats
     finals: Floats
     controls: Floats
+    courses: Floats
 
 
 @np.errstate(all="ignore")
-def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sample:
+def record_sample(simulator: FieldSimulator, policy: Policy, seed: int, courses: Floats) -> Sample:
     display, steps = simulator.plant.display, simulator.steps
     is_line = display.nodes.shape[1] == 1
     trials = _TRIALS if is_line else 2
@@ -52,4 +54,6 @@ def record_sample(simulator: FieldSimulator, policy: Policy, seed: int) -> Sampl
     times = kept * simulator.time_step
     shown = [display.shown(states, times[-1]).T.astype(np.float32) for states in films]
     fields = np.array([display.nodal_values(part).transpose(2, 0, 1) for part in films], np.float32)
-    return Sample(times, fields, np.array(shown), np.array(finals), np.array(controls[:steps]))
+    return Sample(
+        times, fields, np.array(shown), np.array(finals), np.array(controls[:steps]), courses
+    )

@@ -42,6 +42,7 @@ def complaints(
             f"the policy ended far from the optimum: its objective is {distance} the best "
             f"{which or 'possible, '}{number(best)}.{worse} Try {remedies}"
         )
+    yield from _unmet(figures, remedies)
     free = figures["uncontrolled_objective"]
     if (
         objective > free - _HARDLY_BETTER * abs(free)
@@ -68,6 +69,27 @@ def complaints(
             "the last three eighths of the time, so the policy does not hold the plant. Try "
             + (f"larger weights, or {advice}" if is_near else f"{advice}, {remedies}")
         )
+
+
+def _unmet(figures: dict[str, Any], remedies: str) -> Iterator[str]:
+    advice = f"`idvrl check` says whether it can be met. If so, try {remedies}"
+    for target in figures.get("targets", ()):
+        if target.get("met") is False:
+            error = (
+                target["final_error"]
+                if target["settling_time"] is None
+                else target["largest_error"]
+            )
+            yield (
+                f"the target '{target['name']}' misses its tolerance of "
+                f"{number(target['tolerance'])}: its error is {number(error)}. {advice}"
+            )
+        if target.get("broken"):
+            yield (
+                f"the limit of '{target['name']}' was broken in {target['broken']:.1%} of the "
+                f"rollouts, with values from {number(target['lowest'])} to "
+                f"{number(target['highest'])}. {advice}"
+            )
 
 
 def _remedies(figures: dict[str, Any], policy: Policy, settings: Training) -> str:

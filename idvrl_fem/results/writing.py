@@ -9,6 +9,7 @@ import numpy as np
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results import folder, paraview, staging
 from idvrl_fem.results.curve import Curve
+from idvrl_fem.results.performance import COURSES
 from idvrl_fem.results.report import write_report
 from idvrl_fem.results.sample import Sample
 from idvrl_fem.results.scene import Scene
@@ -51,8 +52,19 @@ def _save_sample(run: Path, plant: Plant, sample: Sample) -> Scene:
     }
     write_arrays(run / folder.FIELDS, arrays, {"fields": display.fields})
     scene.save(run / folder.SCENE)
-    signals = np.column_stack([plant.time_step * np.arange(plant.steps), sample.controls])
+    signals = np.column_stack([plant.period * np.arange(len(sample.controls)), sample.controls])
     write_table(run / folder.CONTROL_TABLE, ["t", *display.actuators], signals.tolist())
+    if targets := plant.cost.targets:
+        times = plant.time_step * np.arange(1, plant.steps + 1)
+        own = np.array(
+            [[it.weight > 0 or k not in ("wanted", "error") for k in COURSES] for it in targets]
+        )
+        titles = np.array([[f"{part.name}: {kind}" for kind in COURSES] for part in targets])
+        write_table(
+            run / folder.COURSE_TABLE,
+            ["t", *titles[own].tolist()],
+            np.vstack([times, sample.courses[own]]).T.tolist(),
+        )
     paraview.write_series(run, scene, display.fields, sample.fields)
     return scene
 
@@ -69,7 +81,9 @@ def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:
     display = plant.display
     with render.names_as_text():
         names = display.actuators
-        charts.control_signals(run / folder.CONTROL_CHART, plant.time_step, sample.controls, names)
+        charts.control_signals(run / folder.CONTROL_CHART, plant.period, sample.controls, names)
+        if plant.cost.targets:
+            charts.target_courses(run / folder.COURSE_CHART, plant, sample.courses)
         if not scene.is_line:
             if render.draw(scene, run / folder.PICTURE, run / folder.ANIMATION) != "PyVista":
                 _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)
@@ -77,7 +91,8 @@ def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:
         wanted = []
         for target in plant.cost.targets:
             values = np.full(len(display.nodes), np.nan)
-            values[target.nodes] = target.desired(plant.steps * plant.time_step)
+            if target.weight and target.measure != "flux" and not target.live:
+                values[target.nodes] = target.desired(plant.steps * plant.time_step)
             wanted.append((target.field, values))
         finals = {field: sample.finals[:, display.fields.index(field)] for field, _ in wanted}
         finals = finals or {display.fields[0]: sample.finals[:, 0]}

@@ -14,6 +14,7 @@ class Stream(IntEnum):
 
     START = 2
     SENSORS = 3
+    RANGES = 4
 
 
 @dataclass(frozen=True)

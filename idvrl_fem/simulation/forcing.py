@@ -7,7 +7,7 @@ from scipy import sparse
 
 from idvrl_fem.arrays import Batch
 from idvrl_fem.compute.backend import Backend
-from idvrl_fem.plant.parts import Channel
+from idvrl_fem.plant.parts import Channel, Moment
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.draws import Draws, Layout
 
@@ -17,7 +17,7 @@ class Forcing:
 
     def __init__(self, plant: Plant, channel: Channel, backend: Backend) -> None:
         self.channel, self._backend, self._unknowns = channel, backend, plant.size
-        self._shape = self._shaping()
+        self._shape, self._is_quiet = self._shaping(), math.isinf(plant.rho)
         testing = plant.theta * channel.testing
         if self._shape is None:
             testing = sparse.diags_array(channel.gain) @ testing
@@ -38,20 +38,23 @@ class Forcing:
             self._load, self._smooth = (zeros(self._unknowns, layout.width) for _ in range(2))
 
     def sample(self, step: int, projection: Batch) -> None:
+        if self._is_quiet:
+            return
         self._white(self.draws.at(step), self.noise)
         self._project(self.noise, self._projection)
         self.draws.add(self._projection, projection, -1.0)
         self._noise_load(self.noise, self._tested)
 
-    def add(self, control: Batch, state: Batch, t: float, right: Batch) -> None:
+    def add(self, control: Batch, state: Batch, moment: Moment, right: Batch) -> None:
         load = right if self._shape is None else self._load
         self._control_load(control, load, load is right)
-        self.draws.add(self._tested, load, -1.0)
+        if not self._is_quiet:
+            self.draws.add(self._tested, load, -1.0)
         if self._shape is not None:
-            self._shape(load, state, t)
+            self._shape(load, state, moment)
             right += load
 
-    def _shaping(self) -> Callable[[Batch, Batch, float], None] | None:
+    def _shaping(self) -> Callable[[Batch, Batch, Moment], None] | None:
         """Applies a gain that is no constant matrix: smoothing, or a factor that changes."""
         backend, channel = self._backend, self.channel
         if channel.smoothing is None and channel.varying_gain is None:
@@ -61,11 +64,11 @@ class Forcing:
         varying = channel.varying_gain and channel.varying_gain(backend)
         constant = backend.constant(channel.gain[:, None])
 
-        def shape(load: Batch, state: Batch, t: float) -> None:
+        def shape(load: Batch, state: Batch, moment: Moment) -> None:
             if channel.smoothing is not None:
                 self._smooth[:] = 0
                 solve(load, self._smooth)
                 mass(self._smooth, load)
-            load *= varying(state, t) if varying else constant
+            load *= varying(state, moment) if varying else constant
 
         return shape

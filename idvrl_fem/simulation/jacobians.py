@@ -7,7 +7,7 @@ import numpy as np
 from idvrl_fem.arrays import Batch, Ints
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.own_factors import OwnFactors, colour_columns
-from idvrl_fem.plant.parts import AddTerms
+from idvrl_fem.plant.parts import AddTerms, Moment
 from idvrl_fem.plant.plant import Plant
 
 _MOST_WORTH = 40.0
@@ -56,7 +56,7 @@ class Jacobians:
         factors = OwnFactors(self._plant.step_matrix, self._terms.pattern, self._host)
         return factors, [factors.slots(rows, columns) for _, rows, columns in self._colours]
 
-    def renew(self, y: Batch, before: Batch, step: Batch, t: float) -> None:
+    def renew(self, y: Batch, step: Batch, moment: Moment) -> None:
         """Give each rollout the factor of its own Jacobian, which finite differences find."""
         (factors, slots), fields = self._own, self._plant.dynamics.fields
         nudged, plain, change = (self._host.zeros(*y.shape) for _ in range(3))
@@ -66,12 +66,12 @@ class Jacobians:
         )
         nudges = np.where(nudges > 0, 1e-7 * nudges, 1e-9)
         factors.start_over(y.shape[1])
-        self._add(y, before, t, plain)
+        self._add(y, moment, plain)
         for (own, rows, columns), places in zip(self._colours, slots, strict=True):
             nudged[:] = y
             nudged[own] += nudges[fields[own]]
             np.negative(plain, out=change)
-            self._add(nudged, before, t, change)
+            self._add(nudged, moment, change)
             factors.values[places] -= change[rows] / nudges[fields[columns]]
         factors.factor()
         self.are_own = True

@@ -15,6 +15,7 @@ from idvrl_fem.simulation.optimum import (
     riccati,
     why_unknown,
 )
+from idvrl_fem.simulation.quadratic_cost import QuadraticCost
 
 
 @dataclass(frozen=True)
@@ -31,41 +32,48 @@ def references(plant: Plant, starts: Floats) -> References:
     if why_unknown(plant, QUICK_BUDGET):
         return References()
     step = LinearStep(plant)
-    if step.cost.root is None:
+    if not (cost := QuadraticCost(step)).is_convex:
         return References()
-    optimum, by_sensors = riccati(step, starts), None
-    if plant.readings.are_sensors:
-        by_sensors = _sensor_optimum(step, optimum, starts)
-    return References(optimum, _best_schedule(step, optimum, starts), by_sensors)
+    optimum = riccati(step, cost, starts)
+    by_sensors = _sensor_optimum(optimum, starts) if plant.readings.are_sensors else None
+    return References(optimum, _best_schedule(optimum, cost, starts), by_sensors)
 
 
 def _start_root(plant: Plant, starts: Floats, columns: Floats) -> Floats:
     """S with SᵀS the covariance of the start along these columns."""
-    swings = (starts - starts.mean(axis=1, keepdims=True)) / np.sqrt(starts.shape[1])
-    return np.vstack([swings.T @ columns, plant.start.noise * columns[plant.dynamics.evolving]])
+    swings, own = (
+        (starts - starts.mean(axis=1, keepdims=True)) / np.sqrt(starts.shape[1]),
+        columns[: plant.size],
+    )
+    return np.vstack([swings.T @ own, plant.start.noise * own[plant.dynamics.evolving]])
 
 
-def _best_schedule(step: LinearStep, optimum: Optimum, starts: Floats) -> float:
+def _best_schedule(optimum: Optimum, cost: QuadraticCost, starts: Floats) -> float:
     """A schedule steers the mean as well as feedback does, and leaves the variance alone."""
-    total = cost_without_noise(step, optimum, starts.mean(axis=1, keepdims=True))
-    root, steps = step.cost_root(), step.plant.steps
-    negligible = 1e-15 * np.square(root).sum()
-    for lag in range(steps):
-        root, noise = step.backward(root)
-        total += (steps - lag) * np.square(noise).sum()
-        total += np.square(_start_root(step.plant, starts, root)).sum()
-        if not total < 1e200:
-            return np.inf
-        root = compressed(root, negligible)
+    step, total = (
+        optimum.step,
+        cost_without_noise(optimum, cost, starts.mean(axis=1, keepdims=True)),
+    )
+    for square in cost.squares:
+        root = square.root
+        assert root is not None
+        negligible = 1e-15 * np.square(root).sum()
+        for lag, share in enumerate(square.shares):
+            root, noise = step.backward(root)
+            total += square.shares[lag:].sum() * np.square(noise).sum()
+            total += share * np.square(_start_root(step.plant, starts, root)).sum()
+            if not total < 1e200:
+                return np.inf
+            root = compressed(root, negligible)
     return float(total)
 
 
-def _sensor_optimum(step: LinearStep, optimum: Optimum, starts: Floats) -> float | None:
+def _sensor_optimum(optimum: Optimum, starts: Floats) -> float | None:
     """LQG: the optimum, plus the price of the Kalman filter's error in the best control."""
-    plant = step.plant
-    sensors = plant.readings.matrix.tocsr()
+    step, plant = optimum.step, optimum.step.plant
+    sensors = step.widened(plant.readings.matrix)
     sensors = sensors[np.flatnonzero(abs(sensors).sum(axis=1))]
-    basis = _telling_basis(step, sensors, optimum.gains)
+    basis = _telling_basis(step, sensors, optimum.gains.repeat(plant.drive.hold, axis=0))
     if basis is None:
         return None
     pulled, noise = step.backward(basis)
@@ -79,7 +87,8 @@ def _sensor_optimum(step: LinearStep, optimum: Optimum, starts: Floats) -> float
         surprise = overlap @ reading.T + plant.readings.noise**2 * np.eye(len(reading))
         error = error - overlap.T @ linalg.pinvh(surprise, rtol=1e-11) @ overlap
         total += np.trace(price @ gain @ error @ gain.T)
-        error = motion @ ((error + error.T) / 2) @ motion.T + disturbance
+        for _ in range(plant.drive.hold):
+            error = motion @ ((error + error.T) / 2) @ motion.T + disturbance
         if not np.abs(error).max() < 1e150:
             return None
     return float(total)

@@ -2,7 +2,9 @@
 
 import logging
 import math
-from functools import cache, lru_cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -11,15 +13,16 @@ from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.choose import make_backend
 from idvrl_fem.compute.lanes import padded
 from idvrl_fem.errors import InputError
-from idvrl_fem.plant.parts import Channel
+from idvrl_fem.plant.parts import Channel, Moment
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
+from idvrl_fem.simulation.driving import Chance, Driving
 from idvrl_fem.simulation.forcing import Forcing
+from idvrl_fem.simulation.goals import StateCost
 from idvrl_fem.simulation.stepper import Stepper
 
 _log = logging.getLogger(__name__)
 _WARM_STARTS = 16
-_CACHED_TARGET_VALUES = 4_000_000
 
 
 class WarmUpError(InputError):
@@ -41,31 +44,31 @@ class FieldSimulator:
     """
 
     def __init__(self, plant: Plant, device: str = "host", threads: int = 1) -> None:
-        cost, readings = plant.cost, plant.readings
+        readings, drive = plant.readings, plant.drive
         self.plant, self.takes_tensors = plant, device != "host"
-        self.steps, self.time_step, self.rho = plant.steps, plant.time_step, plant.rho
-        self.gram, self.bounds, self.observation_shape = plant.gram, plant.bounds, readings.shape
+        self.steps, self.time_step = plant.steps // drive.hold, plant.period
+        self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
+        self.gram, self.bounds, self.observation_shape = drive.effort, drive.bounds, readings.shape
         self.backend = backend = make_backend(
             plant.numerics.precision, plant.single_precision_suffices, device, threads
         )
-        self.stepper = Stepper(plant, backend, threads)
+        self.stepper, self._cost = Stepper(plant, backend, threads), StateCost(plant, backend)
         self.forcings = [Forcing(plant, channel, backend) for channel in plant.channels]
         self._observe = backend.operator(readings.matrix, readings.offset)
-        self._error = backend.operator(cost.reading, None if cost.varies else -cost.desired(0.0))
-        self._weigh = backend.operator(cost.weights)
-        self._desired = lru_cache(_CACHED_TARGET_VALUES // max(1, cost.weights.shape[0]))(
-            lambda step: backend.constant(cost.desired(step * self.time_step)[:, None])
-        )
-        self._functional = cost.functional and cost.functional.on(backend)
+        self._start_drift = plant.start.drift and plant.start.drift(backend)
+        self._sensor_drift = readings.drift and readings.drift(backend)
         self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
         self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
+        self._keeps_before = any(part.balance for part in plant.cost.targets)
         self._layout: Layout | None = None
         self._has_failed = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
+        self._watcher: Callable[[Batch, Moment], None] | None = None
         # The states that rollouts start from, in columns.
         self.starts = plant.start.state[:, None]
         if plant.start.warm_up:
-            self.starts = self._warm_up(plant.start.warm_up)
+            self.starts = self._warm_up(-(-plant.start.warm_up // drive.hold))
+            self._start_drift = None
 
     def reset(self, seed: int, rollouts: range, paired: bool = True) -> Batch:
         """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
@@ -82,39 +85,82 @@ class FieldSimulator:
             chosen = np.random.default_rng(seed).permutation(self.starts.shape[1])
             chosen = chosen[numbers % len(chosen)]
         self._state[:] = self.backend.constant(self.starts[:, chosen])
-        self._control[:] = 0
+        self._driving.reset()
         self.stepper.forget()
+        if self._chance:
+            self._chance.draw(seed, rollouts.start)
+        self._set_ranges()
+        if self._start_drift:
+            self._state += self._start_drift(self._state, self._moment(0))
         if self._start_draws is not None:
             self._start_draws.add(self._start_noise * self._start_draws.at(0), self._state, 1.0)
         return self._observation()
 
     def step(self, control: Batch) -> tuple[Batch, Batch, Batch]:
-        count, state, t = self._count, self._state, self._step * self.time_step
-        self._control[:, :count] = control.T
+        """One period."""
+        count, hold, costs = self._count, self.plant.drive.hold, self._driving.command(control)
         self._projection[:] = 0
-        right = self.stepper.begin(state, t)
+        for step in range(self._step * hold, (self._step + 1) * hold):
+            costs = self._advance(step) + costs
+        self._step += 1
+        self._set_ranges()
+        return self._observation(), self._projection[:, :count].T, costs[:count]
+
+    @contextmanager
+    def watched_by(self, watcher: Callable[[Batch, Moment], None]) -> Iterator[None]:
+        """It is called after each time step, with the whole batch of states and that step."""
+        self._watcher = watcher
+        try:
+            yield
+        finally:
+            self._watcher = None
+
+    def states(self, with_drive: bool = False) -> Floats:
+        """The unknowns, with one column for each rollout. The drive's state may follow them."""
+        parts = (self._state, self._driving.state)[: 1 + with_drive]
+        return np.vstack([self.backend.to_numpy(it[:, : self._count]) for it in parts], dtype=float)
+
+    def values(self) -> Floats:
+        """The inputs that last acted, and then the ranges."""
+        return np.array(self.backend.to_numpy(self._values[:, : self._count]), dtype=float)
+
+    def restore(self, seed: int, step: int, states: Floats) -> None:
+        """Go on with unpaired rollouts, from their states with the drive's after so many steps."""
+        self.reset(seed, range(states.shape[1]), paired=False)
+        for own, given in zip(
+            (self._state, self._driving.state), np.split(states, [self.plant.size]), strict=True
+        ):
+            own[:, : self._count] = self.backend.constant(given)
+        self._step = step
+        self._set_ranges()
+
+    def _moment(self, step: int) -> Moment:
+        return Moment(step * self.plant.time_step, self._before, self._values)
+
+    def _set_ranges(self) -> None:
+        if self._chance:
+            self._values[len(self.gram) :] = self.backend.constant(self._chance.at(self._step))
+
+    def _advance(self, step: int) -> Batch:
+        state, moment, applied = self._state, self._moment(step), self._values[: len(self.gram)]
+        if self._keeps_before:
+            self._before[:] = state
+        self._driving.advance()
+        right = self.stepper.begin(state, moment)
         for forcing in self.forcings:
-            forcing.sample(self._step, self._projection)
-            forcing.add(self._control, state, t, right)
-        failed = self.stepper.finish(state, t)
-        if failed is not None and failed[:count].any() and not self._has_failed:
+            forcing.sample(step, self._projection)
+            forcing.add(applied, state, moment, right)
+        failed = self.stepper.finish(state, moment)
+        if failed is not None and failed[: self._count].any() and not self._has_failed:
             self._has_failed = True
             _log.warning(
                 "the implicit solve did not converge in some rollouts, first at t = %.4g. They "
                 "count as blown up. If the solution should exist there, shorten the time step",
-                t + self.time_step,
+                moment.t + self.plant.time_step,
             )
-        self._step += 1
-        return self._observation(), self._projection[:, :count].T, self._cost()[:count]
-
-    def states(self) -> Floats:
-        """The unknowns, with one column for each rollout."""
-        return np.array(self.backend.to_numpy(self._state[:, : self._count]), dtype=float)
-
-    def restore(self, seed: int, step: int, states: Floats) -> None:
-        """Go on with unpaired rollouts, from what `states` gave after so many steps."""
-        self.reset(seed, range(states.shape[1]), paired=False)
-        self._state[:, : self._count], self._step = self.backend.constant(states), step
+        if self._watcher:
+            self._watcher(state, moment)
+        return self._cost(state, moment, step)
 
     def local_gram(self) -> Floats:
         """Each reading's share of Γ, for the pointwise inner product."""
@@ -135,18 +181,10 @@ class FieldSimulator:
         mirrored = np.stack([halves, -halves], axis=1).reshape(2 * len(halves), -1, len(self.gram))
         return mirrored[: self._count]
 
-    def _cost(self) -> Batch:
-        self._error(self._state, self._errors)
-        if self.plant.cost.varies:
-            self._errors -= self._desired(self._step)
-        self._weigh(self._errors, self._weighed)
-        costs = self.backend.column_dots(self._errors, self._weighed)
-        if self._functional:
-            costs += self.time_step * self._functional(self._state, self._step * self.time_step)
-        return costs
-
     def _observation(self) -> Batch:
         self._observe(self._state, self._readings)
+        if self._sensor_drift:
+            self._readings += self._sensor_drift(self._state, self._moment(0))
         if draws := self._sensor_draws:
             noise = draws.at(self._step)
             noise *= self._sensor_noise
@@ -154,21 +192,16 @@ class FieldSimulator:
         return self._readings[:, : self._count].T.reshape(self._count, *self.observation_shape)
 
     def _allocate(self, layout: Layout) -> None:
-        backend, plant = self.backend, self.plant
-        unknowns, readings = self.plant.size, math.prod(self.observation_shape)
-        errors, actuators = self.plant.cost.weights.shape[0], len(self.gram)
+        backend, plant, actuators = self.backend, self.plant, len(self.gram)
+        unknowns, readings = plant.size, math.prod(self.observation_shape)
         self._layout = layout
-        (
-            self._state,
-            self._readings,
-            self._errors,
-            self._weighed,
-            self._control,
-            self._projection,
-        ) = (
+        self._state, self._readings, self._values, self._projection = (
             backend.zeros(rows, layout.width)
-            for rows in (unknowns, readings, errors, errors, actuators, actuators)
+            for rows in (unknowns, readings, actuators + len(plant.ranges), actuators)
         )
+        self._before = backend.zeros(unknowns, layout.width) if self._keeps_before else self._state
+        self._driving = Driving(plant.drive, backend, self._values[:actuators])
+        self._chance = Chance(plant.ranges, layout, self.steps) if plant.ranges else None
         self.stepper.allocate(layout.width)
         for forcing in self.forcings:
             forcing.allocate(layout)

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 from idvrl_fem.arrays import Batch, Bools
 from idvrl_fem.compute.backend import Backend
+from idvrl_fem.plant.parts import Moment
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.newton import Newton
 
@@ -21,6 +22,10 @@ class Stepper:
         self._inertia = backend.operator(dynamics.rate, reach * dynamics.load)
         self._extrapolation = backend.constant(plant.extrapolation)
         self._loads = self._newton = self._terms = None
+        self._inputs = (
+            None if dynamics.inputs is None else backend.operator(reach * dynamics.inputs)
+        )
+        self._actuators = plant.drive.count
         if loads := dynamics.loads:
             kept = lru_cache(_CACHED_LOAD_VALUES // plant.size)
             self._loads = kept(lambda t: backend.constant(reach * loads(t)[:, None]))
@@ -41,25 +46,26 @@ class Stepper:
         if self._newton:
             self._newton.forget()
 
-    def begin(self, state: Batch, t: float) -> Batch:
+    def begin(self, state: Batch, moment: Moment) -> Batch:
         self._inertia(state, self._right)
         if self._loads:
-            self._right += self._loads(t)
+            self._right += self._loads(moment.t)
+        if self._inputs:
+            self._inputs(moment.values[: self._actuators], self._right, True)
         return self._right
 
-    def finish(self, state: Batch, t: float) -> Bools | None:
+    def finish(self, state: Batch, moment: Moment) -> Bools | None:
         """With implicit terms, it returns the rollouts whose solve did not converge."""
         backend, failed = self._backend, None
         if self._newton:
-            solved, failed = self._newton.solve(
-                backend.to_numpy(self._right), backend.to_numpy(state), t
-            )
+            right, before, values = map(backend.to_numpy, (self._right, state, moment.values))
+            solved, failed = self._newton.solve(right, Moment(moment.t, before, values))
             middle = backend.constant(solved)
         elif self._is_midpoint:
-            middle = self._swept_middle(state, t)
+            middle = self._swept_middle(state, moment)
         else:
             if self._terms:
-                self._terms(state, state, t, self._right)
+                self._terms(state, moment, self._right)
             self._solve(self._right, state)
             return None
         middle -= state
@@ -67,13 +73,13 @@ class Stepper:
         state += middle
         return failed
 
-    def _swept_middle(self, state: Batch, t: float) -> Batch:
+    def _swept_middle(self, state: Batch, moment: Moment) -> Batch:
         middle = self._middle
         middle[:] = state
         if self._terms:
             for _ in range(_MIDPOINT_SWEEPS):
                 self._swept[:] = self._right
-                self._terms(middle, state, t, self._swept)
+                self._terms(middle, moment, self._swept)
                 self._solve(self._swept, middle)
         else:
             self._solve(self._right, middle)

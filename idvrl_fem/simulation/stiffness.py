@@ -13,6 +13,7 @@ import numpy as np
 from idvrl_fem.arrays import Batch, Floats
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
+from idvrl_fem.plant.parts import Moment
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator
 
@@ -45,7 +46,9 @@ class Gauge:
 
     def before_any_rollout(self) -> Stiffness:
         start = self._plant.start
-        return self.at(np.column_stack([start.state, start.typical]), 0.0)
+        ends = np.array([[part.least, part.greatest] for part in self._plant.ranges]).reshape(-1, 2)
+        values = np.vstack([np.tile(self._plant.drive.rest[:, None], 2), ends]).repeat(2, axis=1)
+        return self.at(np.column_stack(2 * [start.state, start.typical]), values, 0.0)
 
     def along(
         self, simulator: FieldSimulator, controller: Callable[[int, Batch], Batch]
@@ -53,23 +56,23 @@ class Gauge:
         """On `WATCHED` rollouts: at a few times, and before the first of them blows up."""
         steps, found, has_blown_up = simulator.steps, Stiffness(), False
         visits = np.linspace(0, steps - 1, _VISITS + 1).round()[1:]
-        recent: deque[tuple[Floats, float]] = deque(maxlen=_STEPS_BEFORE_BLOW_UP)
+        recent: deque[tuple[Floats, Floats, float]] = deque(maxlen=_STEPS_BEFORE_BLOW_UP)
         observation = simulator.reset(0, range(WATCHED), paired=False)
         for step in range(steps):
             control = simulator.backend.constant(controller(step, observation))
             observation = simulator.step(control)[0]
             states, t = simulator.states(), min(step + 1, steps - 1) * simulator.time_step
             if step in visits:
-                found |= self.at(states, t)
+                found |= self.at(states, simulator.values(), t)
             if not has_blown_up and (blown := ~np.isfinite(states).all(axis=0)).any():
                 has_blown_up = True
-                for earlier, then in recent:
-                    found |= Stiffness(self.at(earlier[:, blown], then).stiff)
-            recent.append((states, t))
+                for earlier, values, then in recent:
+                    found |= Stiffness(self.at(earlier[:, blown], values[:, blown], then).stiff)
+            recent.append((states, simulator.values(), t))
         return found
 
     @np.errstate(all="ignore")
-    def at(self, states: Floats, t: float) -> Stiffness:
+    def at(self, states: Floats, values: Floats, t: float) -> Stiffness:
         plant, count = self._plant, states.shape[1]
         evolving = plant.dynamics.evolving[:, None]
         sizes = np.abs(states * evolving).max(axis=0)
@@ -77,6 +80,7 @@ class Gauge:
         state, right, response = (self._host.zeros(plant.size, LANES) for _ in range(3))
         own, disturbed = slice(count), slice(count, 2 * count)
         state[:] = np.nan_to_num(states[:, :1])
+        moment = Moment(t, state, np.ascontiguousarray(values[:, np.arange(LANES) % count]))
 
         def solved() -> Floats:
             right[:, count:], response[:] = 0, 0
@@ -88,7 +92,7 @@ class Gauge:
         for _ in range(12):
             nudge = after * sizes / np.abs(after).max(axis=0).clip(min=1e-300)
             state[:, own], state[:, disturbed], right[:] = states, states + nudge, 0
-            self._add(state, state, t, right)
+            self._add(state, moment, right)
             right[:, own] = right[:, disturbed] - right[:, own]
             after = solved()
             shares.append(np.linalg.norm(after, axis=0) / np.linalg.norm(nudge, axis=0))

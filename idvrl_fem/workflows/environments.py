@@ -143,7 +143,7 @@ class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
 
     def _unload(self) -> None:
         if self._loaded is not None:
-            self._loaded.states, self._loaded = self._simulator.states(), None
+            self._loaded.states, self._loaded = self._simulator.states(with_drive=True), None
 
     def _load(self, cohort: _Cohort) -> None:
         if cohort is not self._loaded:

@@ -29,7 +29,15 @@ from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.resuming import source_of
 from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, watch
 
-_SETTINGS: tuple[str, ...] = ("backend", "engine", "degree", "element", "cells", "nonlinear")
+_SETTINGS: tuple[str, ...] = (
+    "backend",
+    "engine",
+    "degree",
+    "element",
+    "cells",
+    "lumped",
+    "nonlinear",
+)
 _SETTINGS += ("seed", "device", "precision", "solver")
 
 
@@ -78,10 +86,10 @@ def evaluate(
             )
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
         plant = build_plant(problem)
-        if (plant.readings.shape, len(plant.gram)) != (policy.mean.shape, len(policy.offset)):
+        if (plant.readings.shape, plant.drive.count) != (policy.mean.shape, len(policy.offset)):
             raise InputError(
                 f"the policy has {len(policy.offset)} actuators and sees "
-                f"{tuple(policy.mean.shape)}, but on this mesh there are {len(plant.gram)} "
+                f"{tuple(policy.mean.shape)}, but on this mesh there are {plant.drive.count} "
                 f"and {plant.readings.shape}. Use a mesh of the same shape"
             )
         if before.get("nonlinear") == "implicit" and problem.training.nonlinear == "auto":

@@ -78,6 +78,6 @@ def finish(
     write_json(out / folder.SUMMARY, summary)
     sampled = None
     if isinstance(simulator, FieldSimulator):
-        sampled = simulator.plant, record_sample(simulator, policy, settings.seed)
+        sampled = simulator.plant, record_sample(simulator, policy, settings.seed, course.targets)
     write_results(out, curve, sampled, plots)
     messages.results(read_json(out / folder.SUMMARY), out)

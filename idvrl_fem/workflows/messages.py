@@ -11,8 +11,10 @@ from rich import progress
 from rich.console import Console
 from rich.table import Table
 
-from idvrl_fem.results.figures import REFERENCES, number, uncontrolled
+from idvrl_fem.results.figures import REFERENCES, actuator_rows, number, target_rows, uncontrolled
 from idvrl_fem.text import printable
+
+_MOST_ROWS = 24  # The report has them all.
 
 
 class Messages(logging.Handler):
@@ -79,12 +81,12 @@ class Messages(logging.Handler):
             yield advance
 
     def results(self, summary: dict[str, Any], out: Path) -> None:
-        table = Table("target", "wanted", "reached", "no control", box=None)
-        for target in summary["targets"]:
-            values = (number(target[key]) for key in ("desired", "achieved", "uncontrolled"))
-            table.add_row(printable(target["name"]), *values)
-        if summary["targets"]:
-            self._out.print(table)
+        for head, *rows in (target_rows(summary), actuator_rows(summary)):
+            table = Table(*head, box=None)
+            for row in rows:
+                table.add_row(*map(printable, row))
+            if 0 < len(rows) <= _MOST_ROWS:
+                self._out.print(table)
         line = f"Objective {number(summary['objective'])} ± {number(summary['objective_stderr'])}"
         line += f", with no control {uncontrolled(summary)}"
         for key, title in REFERENCES.items():

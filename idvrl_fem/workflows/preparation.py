@@ -1,19 +1,25 @@
 """From a problem and options to a plant."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.discretize.size import check_size
+from idvrl_fem.errors import InputError
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.simulation.calibration import fluctuation
 from idvrl_fem.spaces.choose import ENGINE_TITLES
+from idvrl_fem.workflows.advice import warn_of_dips
 from idvrl_fem.workflows.schemes import checked_at_rest
 
 _log = logging.getLogger(__name__)
@@ -46,7 +52,20 @@ def build_plant(problem: Problem, ranks: int = 1) -> Plant:
         *(problem.name, method, ENGINE_TITLES[engine], f"{plant.facts['dofs']:,}"),
         problem.steps,
     )
-    return checked_at_rest(plant)
+    warn_of_dips(problem, plant)
+    return checked_at_rest(_with_fluctuation(problem, plant))
+
+
+def _with_fluctuation(problem: Problem, plant: Plant) -> Plant:
+    """It is measured over the whole mesh, on the first field that the noise acts on."""
+    if problem.noise.fluctuation is None:
+        return plant
+    display, field = plant.display, (problem.noise.fields or problem.equation.forced)[0]
+    rows = display.fields.index(field) * len(display.nodes) + np.arange(len(display.nodes))
+    size = fluctuation(plant, display.extension[rows], display.volumes)
+    if not 0 < size < math.inf:
+        raise InputError(f"noise.fluctuation: the noise has no finite effect on {field}. Give rho")
+    return replace(plant, rho=(size / problem.noise.fluctuation) ** 2)
 
 
 @contextmanager

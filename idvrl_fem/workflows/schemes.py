@@ -27,10 +27,9 @@ def scheme_of(plant: Plant) -> str | None:
     return None if plant.dynamics.terms is None else "implicit" if plant.is_implicit else "explicit"
 
 
-def implicit(plant: Plant) -> Plant:
-    if plant.is_implicit:
-        return plant
-    _log.info("The nonlinear terms are too stiff for an explicit step, so they are implicit.")
+def implicit(plant: Plant, tell: bool = True) -> Plant:
+    if tell and not plant.is_implicit:
+        _log.info("The nonlinear terms are too stiff for an explicit step, so they are implicit.")
     return replace(plant, numerics=replace(plant.numerics, nonlinear="implicit"))
 
 

@@ -3,12 +3,12 @@
 from idvrl_fem.model.equations.diffusive import (
     AllenCahn,
     Burgers,
-    Heat,
     KuramotoSivashinsky,
     Nagumo,
 )
 from idvrl_fem.model.equations.flow import NavierStokes
-from idvrl_fem.model.equations.waves import Beam, KortewegDeVries, Schrodinger
+from idvrl_fem.model.equations.transport import Heat, System
+from idvrl_fem.model.equations.waves import Beam, KortewegDeVries, Schrodinger, Wave
 
 __all__ = [
     "AllenCahn",
@@ -20,4 +20,6 @@ __all__ = [
     "Nagumo",
     "NavierStokes",
     "Schrodinger",
+    "System",
+    "Wave",
 ]

@@ -1,42 +1,9 @@
 """Equations whose short waves are damped. Implicit Euler suits them."""
 
-from typing import Self
-
-from pydantic import model_validator
-
 from idvrl_fem.arrays import Batch
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.spec import Number, Positive
 from idvrl_fem.model.values import Coefficient
-
-
-class Heat(Equation, name="heat"):
-    """capacity · u_t = ∇·(conductivity ∇u) − loss · u + heating.
-
-    `diffusivity` stands for the conductivity of a material whose capacity is 1. `heating` may be
-    a formula of x, y, z, t and u, which makes this a general reaction-diffusion equation.
-    """
-
-    diffusivity: Coefficient | None = None
-    conductivity: Coefficient | None = None
-    capacity: Coefficient = 1.0
-    loss: Coefficient = 0.0
-    heating: Coefficient = 0.0
-
-    @model_validator(mode="after")
-    def _one_material_law(self) -> Self:
-        self._at_most_one("diffusivity", "conductivity")
-        if self.diffusivity is not None and self.capacity != 1:
-            raise ValueError("with a capacity, give conductivity in place of diffusivity")
-        return self
-
-    def terms(self) -> list[Term]:
-        given = [value for value in (self.diffusivity, self.conductivity) if value is not None]
-        spread = Term("diffusion", given[0] if given else 1.0)
-        return [Term("rate", self.capacity), spread, Term("value", self.loss)]
-
-    def source(self, at: PointValues) -> dict[str, Batch]:
-        return {"u": at.coefficient(self.heating)} if self.heating else {}
 
 
 class Burgers(Equation, name="burgers"):

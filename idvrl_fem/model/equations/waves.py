@@ -1,10 +1,38 @@
 """Equations that carry waves. They use the midpoint rule, since implicit Euler damps waves."""
 
 from idvrl_fem.arrays import Batch
+from idvrl_fem.model.algebra import combined
 from idvrl_fem.model.conditions import Dirichlet
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.spec import Names, NotNegative, Number, Positive
 from idvrl_fem.model.values import Coefficient
+
+
+class Wave(Equation, name="wave"):
+    """density · u_tt + damping · u_t = ∇·(stiffness ∇u) + force, with the velocity v = u_t.
+
+    The forces are balanced in u's own row, so that conditions and actuators all name u.
+    """
+
+    fields = ("u", "v")
+    forced_fields = ("u",)
+    scheme = "midpoint"
+    stiffness: Coefficient = 1.0
+    density: Coefficient = 1.0
+    damping: Coefficient = 0.0
+    force: Coefficient = 0.0
+
+    def terms(self) -> list[Term]:
+        return [
+            Term("rate", self.density, of="v"),
+            Term("value", self.damping, of="v"),
+            Term("diffusion", self.stiffness),
+            Term("rate", row="v", of="u"),
+            Term("value", -1.0, row="v"),
+        ]
+
+    def formulas(self) -> dict[str, Coefficient]:
+        return {"u": self.force}
 
 
 class KortewegDeVries(Equation, name="kdv"):
@@ -47,7 +75,7 @@ class Schrodinger(Equation, name="schrodinger"):
         return [
             Term("rate", row="re"),
             Term("diffusion", -0.5, row="re", of="im"),
-            Term("value", _negated(self.potential), row="re", of="im"),
+            Term("value", combined("-V", V=self.potential), row="re", of="im"),
             Term("rate", row="im"),
             Term("diffusion", 0.5, row="im", of="re"),
             Term("value", self.potential, row="im", of="re"),
@@ -97,12 +125,3 @@ class Beam(Equation, name="beam"):
         held = self.pinned + self.clamped
         ends = {"y": held, "v": held, "moment": self.pinned + self.free}
         return [Dirichlet(on=on, field=field) for field, on in ends.items() if on]
-
-
-def _negated(value: Coefficient) -> Coefficient:
-    def negate(entry: float | str) -> float | str:
-        return f"-({entry})" if isinstance(entry, str) else -entry
-
-    if isinstance(value, dict):
-        return {name: negate(entry) for name, entry in value.items()}
-    return negate(value)

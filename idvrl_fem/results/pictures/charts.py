@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from idvrl_fem.arrays import Floats
+from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.figures import REFERENCES, best_known
 from idvrl_fem.results.pictures import style
@@ -16,6 +17,7 @@ from idvrl_fem.results.scene import Scene
 
 # Less is lost in the sampling error.
 _LEAST_EXCESS = 1e-4
+_MOST_TARGETS = 8
 
 
 def _figure(height: float = 3.6) -> Figure:
@@ -60,6 +62,48 @@ def control_signals(path: Path, time_step: float, controls: Floats, names: Seque
         figure.legend(
             lines, [" " + name[:40] for name in names], loc="outside right upper", frameon=False
         )
+    figure.savefig(path)
+
+
+def target_courses(path: Path, plant: Plant, courses: Floats) -> None:
+    """For each target its values on the left, and its error on the right."""
+    targets, colour = plant.cost.targets[:_MOST_TARGETS], style.CASES[0]
+    figure, times = (
+        _figure(0.8 + 2.2 * len(targets)),
+        plant.time_step * np.arange(1, plant.steps + 1),
+    )
+    rows = figure.subplots(len(targets), 2, sharex=True, squeeze=False)
+    for part, (left, right), (mean, wanted, error, lowest, highest) in zip(
+        targets, rows, courses, strict=False
+    ):
+        left.fill_between(
+            times, lowest, highest, color=colour, alpha=0.25, linewidth=0, label="lowest to highest"
+        )
+        left.plot(times, mean, color=colour, label="mean")
+        left.set(title=part.name[:60], ylabel=part.field if part.measure != "flux" else "flux")
+        if part.limit:
+            for level in filter(np.isfinite, (part.limit.least, part.limit.greatest)):
+                left.axhline(level, color=style.CASES[1], linestyle="--", label="limit")
+        right.set_visible(bool(part.weight))
+        if part.weight:
+            left.plot(times, wanted, color="black", linestyle=":", label="wanted")
+            right.plot(times, error, color=colour)
+            right.set(ylabel="error", yscale="log" if error.min() > 0 else "linear")
+            if part.tolerance:
+                right.axhline(part.tolerance, color=style.TARGET, linestyle="--", label="tolerance")
+        if not part.shares.all():
+            window = times[part.shares > 0][[0, -1]] - [plant.time_step, 0]
+            (right if part.weight else left).axvspan(
+                *window, color="grey", alpha=0.12, label="counts"
+            )
+    for axes in rows[-1]:
+        axes.set_xlabel("t")
+    labelled = {
+        label: line
+        for axes in rows.ravel()
+        for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path)
 
 
@@ -108,7 +152,8 @@ def final_profiles(
         mark_line(axes, scene)
     for marker, (field, values) in zip(targets, wanted, strict=True):
         span = np.linspace(marker.outline.min(), marker.outline.max(), 100)
-        known = np.isfinite(values[order])
+        if not (known := np.isfinite(values[order])).any():
+            continue
         panels[field].plot(
             span, np.interp(span, x[known], values[order][known]), color=style.TARGET, lw=2.5
         )

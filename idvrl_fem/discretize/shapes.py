@@ -1,4 +1,4 @@
-"""The targets, as a quadratic form of the unknowns."""
+"""Quadrature over the shape of a target."""
 
 import logging
 from collections.abc import Callable
@@ -7,47 +7,20 @@ from functools import partial
 import numpy as np
 
 from idvrl_fem.arrays import Bools, Floats
-from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
 from idvrl_fem.model.parts import Target
-from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import Value, sample, variables_of
-from idvrl_fem.plant.cost import Cost, Functional, PlacedTarget
+from idvrl_fem.model.values import Value, sample
 from idvrl_fem.spaces.space import Quadrature, Space
 
 _log = logging.getLogger(__name__)
 Level = Callable[[Floats], Floats]
 
 
-def make_cost(
-    problem: Problem, space: Space, unknowns: Unknowns, functional: Functional | None
-) -> Cost:
-    targets = []
-    for name, target in zip(problem.target_names, problem.targets, strict=True):
-        mass = _quadrature(name, target, space).mass()
-        nodes = np.flatnonzero(mass.diagonal() > 0)
-        field = target.field or problem.equation.fields[0]
-        desired = partial(_desired, target.value, space.nodes[nodes])
-        for t in (problem.time_step, problem.duration):
-            desired(t)  # Refuses a formula that is not finite, before any training.
-        shape, varies = (nodes, mass[nodes][:, nodes]), "t" in variables_of(target.value)
-        targets.append(PlacedTarget(name, field, target.weight, *shape, desired, varies))
-    places = np.concatenate(
-        [unknowns.sources[:0], *(unknowns.span(it.field).start + it.nodes for it in targets)]
-    )
-    return Cost(
-        targets, unknowns.extension[places], unknowns.fixed[places], problem.time_step, functional
-    )
-
-
-def _desired(value: Value, points: Floats, t: float) -> Floats:
-    return sample(value, points, t=t)
-
-
-def _quadrature(name: str, target: Target, space: Space) -> Quadrature:
+def quadrature_of(label: str | None, target: Target, space: Space) -> Quadrature:
+    """With a `label`, it warns of a shape that is too small."""
     mesh = space.mesh
     if target.boundary:
         return space.facet_quadrature(mesh.facets(*target.boundary))
@@ -55,12 +28,14 @@ def _quadrature(name: str, target: Target, space: Space) -> Quadrature:
         pieces, contains = _cut_out(target, mesh)
         size = pieces.measures.sum()
         if size <= 1e-12 * mesh.cell_measures.min():
-            raise InputError(f"the target '{name}' lies outside the mesh, or between its nodes")
-        if size * space.degree**mesh.dimension < 0.5 * np.median(mesh.cell_measures[pieces.cells]):
+            raise InputError(f"{label or 'a sensor'} lies outside the mesh, or between its nodes")
+        if label and size * space.degree**mesh.dimension < 0.5 * np.median(
+            mesh.cell_measures[pieces.cells]
+        ):
             _log.warning(
-                "the target '%s' is too small for the mesh: it covers less than half a cell. "
+                "%s is too small for the mesh: it covers less than half a cell. "
                 "Enlarge it, or refine the mesh",
-                name,
+                label,
             )
         return space.part_quadrature(pieces, contains)
     whole = space.quadrature

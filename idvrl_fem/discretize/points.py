@@ -1,0 +1,182 @@
+"""The state and the formulas at many points, for a whole batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
+from idvrl_fem.compute.backend import Backend, Operator
+from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.lanes import padded
+from idvrl_fem.discretize.unknowns import Unknowns
+from idvrl_fem.mesh.mesh import AXES, Mesh
+from idvrl_fem.model.formula import parse
+from idvrl_fem.model.parameters import definitions_of
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.values import Coefficient, Value, sample_by_region, variables_of
+from idvrl_fem.plant.parts import Moment, OfState
+from idvrl_fem.spaces.space import Quadrature, Space
+
+# From an axis, or None for the values themselves, to the operator on nodal values.
+Sampling = Callable[[int | None], Sparse]
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What formulas can name. `rows` are those of a `Moment`'s values, `usual` at rest."""
+
+    mesh: Mesh
+    unknowns: Unknowns
+    rows: dict[str, int]
+    usual: Floats
+    definitions: dict[str, Value]
+
+    @classmethod
+    def of(cls, problem: Problem, space: Space, unknowns: Unknowns) -> "Scope":
+        rows = {name: k for k, name in enumerate(problem.ranges, len(problem.actuators))}
+        usual = [part.rest for part in problem.actuators]
+        usual += [(part.min + part.max) / 2 for part in problem.ranges.values()]
+        definitions = definitions_of(problem.parameters)
+        return cls(space.mesh, unknowns, problem.input_rows | rows, np.array(usual), definitions)
+
+    @property
+    def usual_by_name(self) -> dict[str, float]:
+        return {name: float(self.usual[row]) for name, row in self.rows.items()}
+
+    def batch(self, states: Floats, t: float) -> tuple[Batch, Moment]:
+        """States in columns as a batch on the host, with all names at their usual values."""
+        host, count = Host(np.float64), states.shape[1]
+        batch, values = (host.zeros(len(it), padded(count)) for it in (states, self.usual))
+        batch[:], batch[:, :count], values[:] = states[:, :1], states, self.usual[:, None]
+        return batch, Moment(t, batch, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """`cells` is None if they belong to none."""
+
+    places: Floats
+    cells: Ints | None = None
+    sampling: Sampling | None = None
+
+    @classmethod
+    def of(cls, quadrature: Quadrature, space: Space | None = None) -> "Points":
+        """In the space's cells, or else on facets."""
+        if space is None:
+            return cls(quadrature.points, None, lambda axis: quadrature.values)
+        return cls(
+            quadrature.points,
+            quadrature.cells,
+            lambda axis: quadrature.values if axis is None else space.gradient(axis),
+        )
+
+    @classmethod
+    def at_nodes(cls, space: Space) -> "Points":
+        """Derivatives jump between cells, so at a node they are averaged over its cells."""
+
+        def sampling(axis: int | None) -> Sparse:
+            if axis is None:
+                return sparse.eye_array(space.size, format="csr")
+            near = space.quadrature.values.power(2).T
+            return sparse.diags_array(1 / near.sum(axis=1)) @ near @ space.gradient(axis)
+
+        return cls(space.nodes, None, sampling)
+
+    def operator(self, axis: int | None) -> Sparse:
+        assert self.sampling is not None
+        return self.sampling(axis)
+
+    def only(self, kept: Ints) -> "Points":
+        cells = None if self.cells is None else self.cells[kept]
+        return Points(self.places[kept], cells, lambda axis: self.operator(axis).tocsr()[kept])
+
+
+class StateAtPoints:
+    """Implements `PointValues`. Operators are built when first used, and buffers are kept."""
+
+    def __init__(self, scope: Scope, points: Points, backend: Backend) -> None:
+        self._scope, self._points, self._backend = scope, points, backend
+        self._operators: dict[tuple[str, int | None], Operator] = {}
+        self._buffers: dict[tuple[str, int | None], Batch] = {}
+        self._fresh: set[tuple[str, int | None]] = set()
+        self._constants: dict[str, Batch] = {}
+        self.was_read = False
+
+    def move_to(self, state: Batch, moment: Moment, lead: float = 0.0) -> "StateAtPoints":
+        self._state, self._t, self._values = state, moment.t + lead, moment.values
+        self._fresh.clear()
+        return self
+
+    @property
+    def t(self) -> float:
+        self.was_read = True
+        return self._t
+
+    def value(self, field: str = "u") -> Batch:
+        return self.read(field, None)
+
+    def derivative(self, field: str = "u", axis: int = 0) -> Batch:
+        return self.read(field, axis)
+
+    def read(self, field: str, axis: int | None) -> Batch:
+        key, width = (field, axis), self._state.shape[1]
+        if key not in self._fresh:
+            if key not in self._operators:
+                reading = self._scope.unknowns.reading(field, self._points.operator(axis))
+                self._operators[key], self.was_read = self._backend.operator(*reading), True
+            if key not in self._buffers or self._buffers[key].shape[1] != width:
+                self._buffers[key] = self._backend.zeros(len(self._points.places), width)
+            self._operators[key](self._state, self._buffers[key])
+            self._fresh.add(key)
+        return self._buffers[key]
+
+    def coefficient(self, value: Coefficient) -> Batch:
+        names, scope = variables_of(value), self._scope
+        if names <= set(AXES):
+            return self._constant(value)
+        if isinstance(value, dict):
+            # Each region's formula, where that region holds.
+            numbers = self._constant(dict(zip(value, map(float, range(len(value))), strict=True)))
+            total = 0 * numbers
+            for number, entry in enumerate(value.values()):
+                total = self._backend.library.where(
+                    numbers == number, self.coefficient(entry), total
+                )
+            return total
+        assert isinstance(value, str)
+        known = (
+            *AXES[: scope.mesh.coordinates],
+            "t",
+            *scope.unknowns.fields,
+            *scope.rows,
+            *scope.definitions,
+        )
+        return parse(value)(
+            {name: self._variable(name) if name in names else 0.0 for name in known}
+        )
+
+    def _variable(self, name: str) -> Batch:
+        scope = self._scope
+        if name in scope.unknowns.fields:
+            return self.value(name)
+        if name in scope.rows:
+            self.was_read = True
+            return self._values[scope.rows[name]][None]
+        if name == "t":
+            return self._backend.constant(np.full((1, 1), self.t))
+        return self.coefficient(scope.definitions.get(name, name))
+
+    def _constant(self, value: Coefficient) -> Batch:
+        if repr(value) not in self._constants:
+            points = self._points
+            values = sample_by_region(value, self._scope.mesh, points.places, points.cells)
+            self._constants[repr(value)] = self._backend.constant(values[:, None])
+        return self._constants[repr(value)]
+
+
+def formula_at(value: Coefficient, scope: Scope, points: Points, backend: Backend) -> OfState:
+    """Its result broadcasts to (points, rollouts)."""
+    at = StateAtPoints(scope, points, backend)
+    return lambda state, moment: at.move_to(state, moment).coefficient(value)

@@ -1,0 +1,106 @@
+"""Rewrite formulas: put definitions in, and find the parts that are linear."""
+
+import ast
+from collections.abc import Collection, Mapping
+from copy import deepcopy
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.model.formula import Expression, parse
+from idvrl_fem.model.values import ELSEWHERE, Coefficient, Value, variables_of
+
+FREE, NONLINEAR = "free of them", "not linear in them"
+_MOST_NODES = 20_000
+_Parts = dict[str, ast.expr]
+
+
+def _as_value(tree: ast.expr) -> Value:
+    text = Expression(ast.unparse(tree))
+    return text if parse(text).variables else float(parse(text)({}))
+
+
+def _tree(value: Value) -> ast.expr:
+    return parse(Expression(value if isinstance(value, str) else repr(value))).tree
+
+
+def substituted(value: Value, definitions: Mapping[str, Value]) -> Value:
+    if not variables_of(value) & set(definitions):
+        return value
+
+    class Substitution(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return _tree(definitions[node.id]) if node.id in definitions else node
+
+    tree = Substitution().visit(deepcopy(_tree(value)))
+    if any(count > _MOST_NODES for count, _ in enumerate(ast.walk(tree))):
+        raise InputError("a formula grows too long once its parameters are put in")
+    return _as_value(tree)
+
+
+def combined(template: str, **operands: Coefficient) -> Coefficient:
+    """A formula of coefficients. Tables by region are matched by their names."""
+    tables = [it for it in operands.values() if isinstance(it, dict)]
+    if not tables:
+        return substituted(template, operands)  # type: ignore[arg-type]
+
+    def entry(given: Coefficient, region: str) -> Value:
+        if isinstance(given, dict) and region not in given and ELSEWHERE not in given:
+            raise InputError(f"the table {given} has no value for '{region}'. Add one")
+        return given.get(region, given.get(ELSEWHERE, 0.0)) if isinstance(given, dict) else given
+
+    regions = dict.fromkeys(name for table in tables for name in table)
+    if not all(ELSEWHERE in table for table in tables):
+        regions.pop(ELSEWHERE, None)
+    return {
+        region: substituted(template, {key: entry(it, region) for key, it in operands.items()})
+        for region in regions
+    }
+
+
+def linear_parts(value: Coefficient, names: Collection[str]) -> dict[str, Coefficient]:
+    """It equals the parts `FREE` and `NONLINEAR`, plus each of the names times its own part."""
+    if isinstance(value, dict):
+        each = {region: linear_parts(entry, names) for region, entry in value.items()}
+        keys = dict.fromkeys(key for parts in each.values() for key in parts)
+        return {key: {region: it.get(key, 0.0) for region, it in each.items()} for key in keys}  # type: ignore[misc]
+    if not variables_of(value) & set(names):
+        return {FREE: value}
+    return {key: _as_value(tree) for key, tree in _parts(_tree(value), set(names)).items()}
+
+
+def _sum(first: _Parts, second: _Parts) -> _Parts:
+    both = {key: ast.BinOp(first[key], ast.Add(), second[key]) for key in first.keys() & second}
+    return first | second | both
+
+
+def _negated(parts: _Parts) -> _Parts:
+    return {key: ast.UnaryOp(ast.USub(), tree) for key, tree in parts.items()}
+
+
+def _parts(node: ast.expr, names: set[str]) -> _Parts:
+    def is_free(tree: ast.expr) -> bool:
+        return not any(isinstance(it, ast.Name) and it.id in names for it in ast.walk(tree))
+
+    if is_free(node):
+        return {FREE: node}
+    match node:
+        case ast.Name(name):
+            return {name: ast.Constant(1)}
+        case ast.UnaryOp(ast.USub(), operand):
+            return _negated(_parts(operand, names))
+        case ast.BinOp(left, ast.Add(), right):
+            return _sum(_parts(left, names), _parts(right, names))
+        case ast.BinOp(left, ast.Sub(), right):
+            return _sum(_parts(left, names), _negated(_parts(right, names)))
+        case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right) if is_free(right):
+            return {key: ast.BinOp(it, sign, right) for key, it in _parts(left, names).items()}
+        case ast.BinOp(left, ast.Mult() as sign, right) if is_free(left):
+            return {key: ast.BinOp(left, sign, it) for key, it in _parts(right, names).items()}
+        case ast.Call(ast.Name("where") as where, [condition, *cases]) if is_free(condition):
+            each = [_parts(case, names) for case in cases]
+            return {
+                key: ast.Call(
+                    where, [condition, *(it.get(key, ast.Constant(0)) for it in each)], []
+                )
+                for key in each[0] | each[1]
+            }
+    return {NONLINEAR: node}

@@ -1,0 +1,141 @@
+"""Whether the parts of a problem fit its mesh, its equation and each other."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from idvrl_fem.errors import unknown_name
+from idvrl_fem.limits import MAX_STEPS
+from idvrl_fem.mesh.mesh import AXES
+from idvrl_fem.model.conditions import Dirichlet, OnBoundary
+from idvrl_fem.model.parameters import is_free_name, names_in
+from idvrl_fem.model.parts import Actuator, Target
+
+if TYPE_CHECKING:
+    from idvrl_fem.model.problem import Problem
+
+
+def check(problem: "Problem") -> None:
+    """The problem's definitions must be put in already."""
+    _check_timing(problem)
+    _check_mesh(problem)
+    equation, sensors = problem.equation, problem.sensors
+    for name in problem.parameters:
+        if not is_free_name(name, equation.fields) or name in problem.input_rows:
+            raise ValueError(f"parameters: '{name}' is taken, or is no single word. Rename it")
+    for label, part in _parts(problem):
+        try:
+            _check_place(problem, part)
+            _check_variables(problem, part)
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from None
+    start = problem.start.value if isinstance(problem.start.value, dict) else {}
+    for field in (*sensors.fields, *start):
+        _check_field(field, equation.evolving)
+    for field in problem.noise.fields:
+        _check_field(field, equation.forced)
+    for point in (*sensors.points, sensors.lattice):
+        _check_length(problem, "sensors", point)
+    _check_scales(problem)
+
+
+def _whole(count: float) -> bool:
+    return count > 0.999 and abs(count - round(count)) <= 1e-3
+
+
+def _check_timing(problem: "Problem") -> None:
+    steps, period = problem.duration / problem.time_step, problem.control.period
+    if max(steps, problem.start.warm_up / problem.time_step) > MAX_STEPS:
+        raise ValueError(f"time_step is too short: the limit is {MAX_STEPS:,} steps")
+    if not _whole(steps):
+        raise ValueError(f"duration must be a whole number of time steps, not {steps:.6g}")
+    if period and not (_whole(period / problem.time_step) and _whole(problem.duration / period)):
+        raise ValueError(
+            "control.period must be a whole number of time steps, and divide the duration"
+        )
+    if problem.control.delay >= problem.duration:
+        raise ValueError("control.delay must be shorter than the duration")
+
+
+def _check_mesh(problem: "Problem") -> None:
+    equation, mesh = problem.equation, problem.mesh
+    flat, takes_any = mesh.dimension == mesh.coordinates, len(equation.dimensions) == 3
+    if not takes_any and not (flat and mesh.dimension in equation.dimensions):
+        wanted = " or ".join(f"{dimension}D" for dimension in equation.dimensions)
+        raise ValueError(f"the equation '{equation.type_name}' needs a flat {wanted} mesh")
+    equation._check_axes(mesh.coordinates)
+    if (axis := problem.radial_axis) is not None:
+        if not takes_any or problem.is_discrete:
+            raise ValueError(f"the equation '{equation.type_name}' has no axisymmetric form")
+        if not axis < mesh.coordinates < 3:
+            raise ValueError("axisymmetric needs a mesh in the plane, or a line along the radius")
+        if mesh.lower[axis] < -1e-9 * mesh.extent[axis]:
+            raise ValueError(
+                f"axisymmetric: {AXES[axis]} is the radius, so it must not be negative"
+            )
+
+
+def _parts(problem: "Problem") -> Iterator[tuple[str, Any]]:
+    yield from zip(problem.actuator_names, problem.actuators, strict=True)
+    yield from zip(problem.target_names, problem.targets, strict=True)
+    for condition in problem.conditions:
+        if isinstance(condition, OnBoundary):
+            yield f"{condition.type_name} condition", condition
+    yield from ((key, getattr(problem, key)) for key in ("equation", "start", "noise", "sensors"))
+
+
+def _check_place(problem: "Problem", part: Any) -> None:
+    equation = problem.equation
+    if isinstance(part, Actuator | Target | OnBoundary):
+        _check_field(part.field, equation.forced if isinstance(part, Actuator) else equation.fields)
+    elif part is not problem.sensors:
+        return
+    for key in ("on", "boundary", "boundaries"):
+        if names := getattr(part, key, None):
+            problem.mesh.facets(*names)
+    for region in filter(None, (getattr(part, "region", None), *getattr(part, "regions", ()))):
+        problem.mesh.region(region)
+    for key in ("center", "lower", "upper"):
+        _check_length(problem, key, getattr(part, key, None))
+
+
+def _check_variables(problem: "Problem", part: Any) -> None:
+    axes, ranges = [*AXES[: problem.mesh.coordinates]], [*problem.ranges]
+    known = [*axes, "t", *ranges, *problem.input_rows, *problem.equation.fields]
+    if isinstance(part, Dirichlet):
+        known = [*axes, "t", *ranges, *problem.input_rows]
+    elif part is problem.start or part is problem.sensors:
+        known = axes + ranges
+    for key, value in part:
+        if isinstance(part, Actuator | Target):
+            known = [*axes, "t", *ranges] if key == "value" else axes
+        for name in sorted(names_in(value) - set(known)):
+            if name in (*ranges, *problem.input_rows, *problem.equation.fields):
+                raise ValueError(f"{key} cannot depend on {name}")
+            raise ValueError(
+                f"{key}: {unknown_name('variable', name, [*known, *problem.parameters])}"
+            )
+
+
+def _check_scales(problem: "Problem") -> None:
+    used = names_in([problem.equation, problem.conditions, problem.noise])
+    for name, actuator in zip(problem.actuator_names, problem.actuators, strict=True):
+        if not (actuator.has_profile or (name in used and name in problem.input_rows)):
+            raise ValueError(
+                f"{name}: give center and width, or region, or boundary, or formula. Or use its "
+                "name in a formula, such as a boundary's value"
+            )
+        if problem.has_tolerances and actuator.price is None and actuator.usual_size is None:
+            raise ValueError(f"{name}: beside a tolerance, give its usual `size`, or min and max")
+
+
+def _check_length(problem: "Problem", key: str, point: Sequence[float] | None) -> None:
+    if point and len(point) != (count := problem.mesh.coordinates):
+        comma = " Is there a decimal comma?" if len(point) > count else ""
+        raise ValueError(
+            f"{key} has {len(point)} numbers, and the mesh has {count} coordinates.{comma}"
+        )
+
+
+def _check_field(field: str | None, known: Sequence[str]) -> None:
+    if field is not None and field not in known:
+        raise ValueError(unknown_name("field", field, known))

@@ -1,0 +1,97 @@
+"""A step's state cost, for a whole batch."""
+
+from dataclasses import replace
+from functools import cache, lru_cache
+
+import numpy as np
+
+from idvrl_fem.arrays import Batch
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.plant.cost import PlacedTarget
+from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.plant import Plant
+
+_CACHED_TARGET_VALUES = 4_000_000
+
+
+class Goal:
+    """One target. Its methods take the state at a step's end, and that step's moment."""
+
+    def __init__(self, part: PlacedTarget, plant: Plant, backend: Backend) -> None:
+        self.part, self._backend, self._time_step = part, backend, plant.time_step
+        self._read, self._weigh = (
+            backend.operator(part.reading, part.offset),
+            backend.operator(part.mass),
+        )
+        self._buffers = cache(
+            lambda width: [backend.zeros(len(part.offset), width) for _ in range(2)]
+        )
+        self._live = part.live and part.live(backend)
+        self._desired = lru_cache(_CACHED_TARGET_VALUES // len(part.offset))(
+            lambda t: backend.constant(part.desired(t)[:, None])
+        )
+        if balance := part.balance:
+            self._of_before, self._of_inputs = map(
+                backend.operator, (balance.before, balance.inputs)
+            )
+            self._terms = balance.terms and balance.terms.on(backend, balance.factor)
+            self._back, self._inputs = backend.constant(1 / plant.extrapolation), plant.drive.count
+
+    def values(self, state: Batch, moment: Moment) -> Batch:
+        values = self._buffers(state.shape[1])[0]
+        self._read(state, values)
+        if balance := self.part.balance:
+            self._of_before(moment.before, values, True)
+            self._of_inputs(moment.values[: self._inputs], values, True)
+            if balance.loads:
+                values += self._backend.constant(balance.loads(moment.t)[:, None])
+            if self._terms:
+                self._terms(moment.before + self._back * (state - moment.before), moment, values)
+        return values
+
+    def wanted(self, state: Batch, moment: Moment) -> Batch:
+        t = moment.t + self._time_step
+        if self._live:
+            return self._live(state, replace(moment, t=t))
+        return self._desired(t if self.part.varies else self._time_step)
+
+    def rate_of_cost(self, state: Batch, moment: Moment) -> Batch:
+        values, library, rate = self.values(state, moment), self._backend.library, 0.0
+        if limit := self.part.limit:
+            above = library.amax(values, 0) - limit.greatest
+            beyond = library.maximum(above, limit.least - library.amin(values, 0)) + limit.margin
+            rate = limit.weight * beyond.clip(min=0) ** 2
+        if self.part.weight:
+            values -= self.wanted(state, moment)
+            weighed = self._buffers(state.shape[1])[1]
+            self._weigh(values, weighed)
+            rate = rate + self.part.weight * self._backend.column_dots(values, weighed)
+        return rate
+
+
+class StateCost:
+    def __init__(self, plant: Plant, backend: Backend) -> None:
+        cost, rows = plant.cost, plant.cost.weights.shape[0]
+        self._backend, self._time_step, self._varies = backend, plant.time_step, cost.varies
+        self._error = backend.operator(cost.reading, None if cost.varies else -cost.desired(0.0))
+        self._weigh = backend.operator(cost.weights)
+        self._buffers = cache(lambda width: [backend.zeros(rows, width) for _ in range(2)])
+        self._desired = lru_cache(_CACHED_TARGET_VALUES // max(1, rows))(
+            lambda t: backend.constant(cost.desired(t)[:, None])
+        )
+        self._functional = cost.functional and cost.functional.on(backend)
+        self._others = [Goal(part, plant, backend) for part in cost.targets if not part.is_plain]
+
+    def __call__(self, state: Batch, moment: Moment, step: int) -> Batch:
+        (errors, weighed), t = self._buffers(state.shape[1]), (step + 1) * self._time_step
+        self._error(state, errors)
+        if self._varies:
+            errors -= self._desired(t)
+        self._weigh(errors, weighed)
+        costs = self._backend.column_dots(errors, weighed)
+        if self._functional:
+            costs += self._time_step * self._functional(state, replace(moment, t=t))
+        for goal in self._others:
+            if share := goal.part.shares[np.minimum(step, len(goal.part.shares) - 1)]:
+                costs += float(share * self._time_step) * goal.rate_of_cost(state, moment)
+        return costs

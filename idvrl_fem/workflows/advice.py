@@ -1,0 +1,93 @@
+"""What can be said of a problem before it is trained."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from idvrl_fem.model.equations import Heat, System
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.plant.plant import Plant
+from idvrl_fem.results.figures import number
+from idvrl_fem.simulation.calibration import deepest_dip
+from idvrl_fem.simulation.reach import best_reach
+from idvrl_fem.workflows.schemes import implicit
+
+_log = logging.getLogger(__name__)
+_NOTICEABLE_DIP = 0.03
+_LARGEST_SEARCH = 3e7  # Unknowns times steps.
+
+
+def warn_of_dips(problem: Problem, plant: Plant) -> None:
+    equation, settings = problem.equation, problem.training
+    if not isinstance(equation, Heat | System) or len(equation.fields) > 1 or settings.lumped:
+        return
+    if settings.backend == "fem" and (dip := deepest_dip(plant)) > _NOTICEABLE_DIP:
+        cure = "Give --lumped" if plant.facts["degree"] == 1 else "Give --degree 1 --lumped"
+        _log.warning(
+            "the mesh is too coarse for this time step: beside a heated place the field dips, by "
+            "%.0f%% of the first step's rise. %s (`lumped = true` in [training]), or refine "
+            "the mesh",
+            *(100 * dip, cure),
+        )
+
+
+def tell_reach(plant: Plant) -> None:
+    """With the hidden ranges at their middles, and each set-point at both its ends."""
+    if (
+        not any(part.tolerance or part.limit for part in plant.cost.targets)
+        and not np.isfinite(plant.drive.bounds).any()
+    ):
+        return
+    if plant.size * plant.steps > _LARGEST_SEARCH:
+        _log.info("To see whether the targets can be reached, check it on a coarser mesh.")
+        return
+    plant = (
+        plant
+        if plant.dynamics.terms is None or plant.numerics.nonlinear != "auto"
+        else implicit(plant, tell=False)
+    )
+    for end in ("least", "greatest") if any(part.seen for part in plant.ranges) else ("least",):
+        values = [
+            getattr(it, end) if it.seen else (it.least + it.greatest) / 2 for it in plant.ranges
+        ]
+        ranges = [
+            replace(part, least=it, greatest=it)
+            for part, it in zip(plant.ranges, values, strict=True)
+        ]
+        case = ", ".join(f"{part.name} = {part.least:g}" for part in ranges if part.seen)
+        _tell(replace(plant, ranges=ranges), f" with {case}" if case else "")
+
+
+def _tell(plant: Plant, case: str) -> None:
+    if (reach := best_reach(plant)) is None:
+        _log.warning(
+            "the plant blows up under steady inputs%s, so only training can tell whether the "
+            "targets can be reached",
+            case,
+        )
+        return
+    stuck = [
+        name
+        for name, share in zip(plant.display.actuators, reach.at_bound, strict=True)
+        if share > 0.4
+    ]
+    advice = f"Widen the bounds of {', '.join(stuck)}" if stuck else "Move or add actuators"
+    for part, error, excess in zip(plant.cost.targets, reach.errors, reach.excesses, strict=True):
+        found = [f"an error of {number(error)}"] * bool(part.weight)
+        found += [
+            f"the limit passed by {number(excess)}" if excess > 0 else "its limit kept"
+        ] * bool(part.limit)
+        text = f"the best schedule found within the bounds{case} leaves {' and '.join(found)}"
+        if error > (part.tolerance or np.inf) or excess > 0:
+            _log.warning(
+                "the target '%s' seems out of reach: %s. %s, or allow more time or a wider "
+                "tolerance",
+                part.name,
+                text,
+                advice,
+            )
+        elif part.tolerance or not part.weight:
+            _log.info("The target '%s' can be reached: %s.", part.name, text)
+        else:
+            _log.info("For the target '%s', %s.", part.name, text)
