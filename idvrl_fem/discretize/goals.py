@@ -31,8 +31,16 @@ def place_targets(
         part = _placed(name, target, problem, space, scope)
         if target.measure == "flux":
             part = _as_flux(part, target, problem, space, scope, start, profiles)
-        placed.append(_priced(part, target, problem))
-    return placed
+        placed.append(part)
+    # The farther the targets are, the harder they pull against a limit.
+    pulls = [
+        np.abs(part.reading @ start + part.offset - part.desired(t)).max() / target.tolerance
+        for part, target in zip(placed, problem.targets, strict=True)
+        for t in np.linspace(problem.time_step, problem.duration, 5)
+        if target.tolerance and target.value is not None and not part.balance
+    ]
+    firmness = _AT_THE_LIMIT + 2 * max(pulls, default=0.0)
+    return [_priced(*it, problem, firmness) for it in zip(placed, problem.targets, strict=True)]
 
 
 def _desired(value: Value, points: Floats, usual: dict[str, float], t: float) -> Floats:
@@ -113,7 +121,7 @@ def _as_flux(
     )
 
 
-def _priced(part: PlacedTarget, target: Target, problem: Problem) -> PlacedTarget:
+def _priced(part: PlacedTarget, target: Target, problem: Problem, firmness: float) -> PlacedTarget:
     """With a tolerance, an error of that size costs 1 for each unit of the whole duration."""
     tolerance, least, greatest = target.tolerance, target.min, target.max
     if tolerance is None and problem.has_tolerances and target.weight == 1:
@@ -134,7 +142,7 @@ def _priced(part: PlacedTarget, target: Target, problem: Problem) -> PlacedTarge
             np.inf if greatest is None else greatest,
         )
         margin = min(tolerance or 0.0, (greatest - least) / 4)
-        limit = Limit(least, greatest, margin, _AT_THE_LIMIT / margin**2 if margin else weight)
+        limit = Limit(least, greatest, margin, firmness / margin**2 if margin else weight)
     weight = 0.0 if target.value is None else weight / (part.mass.sum() if tolerance else 1)
     return replace(part, weight=weight, tolerance=tolerance, limit=limit)
 

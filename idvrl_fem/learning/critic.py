@@ -7,9 +7,11 @@ import numpy as np
 
 from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.cost_fit import CostFit
+from idvrl_fem.learning.fitted_model import ErrorCost, Expansion, FittedModel
+from idvrl_fem.learning.protocol import ErrorBlock
 from idvrl_fem.learning.state import blank
 
-_RIDGE = 1e-6
+_RIDGE, _MOST_SPANS = 1e-6, 10
 
 
 class Samples(NamedTuple):
@@ -18,17 +20,7 @@ class Samples(NamedTuple):
     features: Floats
     controls: Floats
     state_costs: Floats
-
-
-class Outlook(NamedTuple):
-    """At step t, the cost to come has the slope `slopes + by_state δz + curvature δu` in u.
-
-    δz and δu are the departures from the batch's means.
-    """
-
-    slopes: Floats
-    by_state: Floats
-    curvature: Floats
+    errors: Floats
 
 
 def _inverse_sizes(squares: Floats, floor: float) -> Floats:
@@ -40,7 +32,8 @@ def _inverse_sizes(squares: Floats, floor: float) -> Floats:
 class Critic:
     """The next features are regressed on the features and the controls, over `count` batches.
 
-    `moments` are those of the regression, and `means` each step's mean of all three.
+    `moments` are those of the regression, and `means` each step's mean of all three. Any
+    errors are regressed likewise. `moves` is the response of the features, by span of time.
     """
 
     count: float = 0.0
@@ -48,6 +41,8 @@ class Critic:
     moments: Floats = blank()
     means: Floats = blank()
     response: Floats = blank()
+    by_span: Floats = blank()
+    moves: Floats = blank()
     cost: CostFit = field(default_factory=CostFit)
 
     def forget(self, kept: float) -> None:
@@ -62,17 +57,18 @@ class Critic:
         `known` holds the last columns of the response, those of the memory.
         """
         rows, nudged = (
-            np.dstack([part.features[:-1], part.controls, part.features[1:]])
+            np.dstack([part.features[:-1], part.controls, part.features[1:], part.errors])
             for part in (plain, explored)
         )
-        size, seen = len(units), len(rows)
+        size, seen, causes = len(units), len(rows), len(units) + plain.controls.shape[2]
+        after, spans = slice(causes, causes + size), int(np.clip(seen // 6, 1, _MOST_SPANS))
         if not self.moments.size:
-            self.moments = np.zeros((rows.shape[2] - size, rows.shape[2]))
+            self.moments = np.zeros((causes, rows.shape[2]))
             self.counts, self.means = np.zeros((steps, 1)), np.zeros((steps, rows.shape[2]))
         mean = rows.mean(axis=1, dtype=float)
         gaps, swings = nudged - rows, rows - mean[:, None].astype(np.float32)
         gap_sizes, sizes = (
-            np.square(part[..., -size:]).mean(axis=1) @ units**2 for part in (gaps, swings)
+            np.square(part[..., after]).mean(axis=1) @ units**2 for part in (gaps, swings)
         )
         sizes += gap_sizes
         both = np.hstack(
@@ -81,23 +77,33 @@ class Critic:
                 swings * _inverse_sizes(sizes, 1e-6)[:, None, None],
             ],
             dtype=float,
-        ).reshape(-1, rows.shape[2])
+        )
+        parts = (part.reshape(-1, rows.shape[2]) for part in np.array_split(both, spans))
+        moments = np.array([part[:, :causes].T @ part for part in parts]) / both[..., 0].size
         self.count += 1
         self.counts[:seen] += 1
-        self.moments += ((both.T @ both)[:-size] / len(both) - self.moments) / self.count
+        self.moments += (moments.sum(axis=0) - self.moments) / self.count
         self.means[:seen] += (mean - self.means[:seen]) / self.counts[:seen]
 
         spreads = self.moments.diagonal()
         ridge = np.append(
             _RIDGE * np.mean(spreads[:size] * units**2) / units**2, 1e-9 * spreads[size:]
         )
-        normal = self.moments[:, :-size] + np.diag(ridge + 1e-100)
-        self.response = np.linalg.solve(normal, self.moments[:, -size:])
-        self.response[:, size - known.shape[1] :] = known
+        normal = self.moments[:, :causes] + np.diag(ridge + 1e-100)
+        self.response = np.linalg.solve(normal, self.moments[:, causes:])
+        self.response[:, size - known.shape[1] : size] = known
+        self.moves = self.response[None, :, :size]
+        if seen == steps:
+            newest = moments[..., : after.stop]
+            self.by_span = self.by_span if self.by_span.size else newest
+            self.by_span = self.by_span + (newest - self.by_span) / self.count
+            self._localize(both[:, : gaps.shape[1]], ridge, size - known.shape[1], units)
+        if plain.errors.size:
+            return
 
         weights = (_inverse_sizes(gap_sizes, 1e-3) * _inverse_sizes(sizes, 1e-3))[:, None]
         batch = (
-            gaps[..., -size:] * weights[..., None],
+            gaps[..., after] * weights[..., None],
             plain.features[1:] + explored.features[1:],
             (explored.state_costs - plain.state_costs) * weights,
         )
@@ -106,6 +112,26 @@ class Critic:
             for part in batch
         )
         self.cost.add(gaps, sums, changes, units, self.count)
+
+    def _localize(self, gaps: Floats, ridge: Floats, fitted: int, units: Floats) -> None:
+        """A nonlinear plant responds otherwise along its way. That counts if the gaps confirm it."""
+        causes, common = len(ridge), self.response[:, : len(units)]
+        normals, misses = self.by_span[..., :causes], self.by_span[..., causes:]
+        changes = np.linalg.solve(
+            normals + np.diag(100 * ridge + 1e-100), misses - normals @ common
+        )
+        changes[..., fitted:] = 0
+        left = np.zeros(3)
+        for part, change in zip(np.array_split(gaps, len(changes)), changes, strict=True):
+            after = part[..., causes : causes + len(units)]
+            missed = after - part[..., :causes] @ common
+            left += [
+                np.square(it * units).sum()
+                for it in (after, missed, missed - part[..., :causes] @ change)
+            ]
+        is_confirmed = left[1] > max(1e-5 * left[0], 2 * left[2])
+        if is_confirmed:
+            self.moves = common + changes
 
     def usual_swings(self, units: Floats, shape: tuple[int, ...]) -> Floats:
         """Random features of size 1, with the covariance of all that were learned from."""
@@ -116,26 +142,33 @@ class Critic:
         )
         return np.asarray(normals @ (np.linalg.cholesky(covariance).T / units).astype(np.float32))
 
-    def outlook(self, plain: Samples, gains: Floats, effort: Floats) -> Outlook:
-        """For the law δu = gains[t] δz about the batch's means. A step costs ½ uᵀ `effort` u."""
-        states, controls = (part.mean(axis=1, dtype=float) for part in plain[:2])
-        (steps, actuators), size = controls.shape, states.shape[1]
-        free, forced = self.response[:size].T, self.response[size:].T
+    def model(
+        self, plain: Samples, effort: Floats, blocks: list[ErrorBlock], objective: float
+    ) -> FittedModel:
+        """A step costs ½ uᵀ `effort` u, and what the errors do or else what was fitted."""
+        states, controls, errors = (
+            part.mean(axis=1, dtype=float) for part in (*plain[:2], plain.errors)
+        )
+        steps, size = len(controls), states.shape[1]
+        moves, causes = self.response[:, :size], len(self.response)
         # Noise took the batch's mean off the course that was to be expected.
-        departures = np.hstack([states[:-1], controls, states[1:]]) - self.means[:steps]
-        drifts = departures[:, :-size] @ self.response - departures[:, -size:]
-        form = 2 * self.cost.form
-        pulls = self.cost.slopes[:steps] + states[1:] @ form
-
-        found = Outlook(controls @ effort, effort @ gains, np.empty((steps, actuators, actuators)))
-        slope, bend = np.zeros(size), np.zeros((size, size))  # Of the cost to come, in the state.
-        for t in reversed(range(steps)):
-            bend += form
-            slope += pulls[t] + bend @ drifts[t]
-            closed, priced = free + forced @ gains[t], gains[t].T @ found.by_state[t]
-            bent = bend @ closed
-            found.slopes[t] += slope @ forced
-            found.by_state[t] += forced.T @ bent
-            found.curvature[t] = effort + forced.T @ bend @ forced
-            slope, bend = slope @ free + found.slopes[t] @ gains[t], closed.T @ bent + priced
-        return found
+        departures = np.hstack([states[:-1], controls, states[1:], errors]) - self.means[:steps]
+        drifts = departures[:, :causes] @ self.response - departures[:, causes:]
+        cost: ErrorCost | Expansion
+        if blocks:
+            cost = ErrorCost(
+                blocks, self.response[:, size:], plain.errors + drifts[:, None, size:], objective
+            )
+        else:
+            form = 2 * self.cost.form
+            pulls = (self.cost.slopes[:steps] + (states[1:] + drifts) @ form) @ moves.T
+            cost = Expansion(
+                pulls,
+                (moves @ form @ moves.T)[None],
+                np.ones((steps, 1)),
+                moves[:, :0],
+                np.zeros((steps, 0)),
+            )
+        spans = np.array_split(np.arange(steps), len(self.moves))
+        by_step = [own for own, span in zip(self.moves, spans, strict=True) for _ in span]
+        return FittedModel(by_step, drifts[:, :size], controls, effort, cost)

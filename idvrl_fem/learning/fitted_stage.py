@@ -1,13 +1,13 @@
 """The first stage: long steps of the linear path, on slopes that a fitted critic has smoothed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.critic import Critic
 from idvrl_fem.learning.descent import set_weights, weights_of
-from idvrl_fem.learning.evidence import fitted_evidence
+from idvrl_fem.learning.evidence import Inquiry
 from idvrl_fem.learning.memory import FEW_READINGS, make_memory
 from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import Step, natural_step
@@ -17,8 +17,10 @@ from idvrl_fem.learning.twins import GROWTH, Rig, Twins, gain_over, mean_objecti
 
 # What the nudges add to the objective, as a share of it.
 EXPLORATION = 0.5
+_GENTLE_EXPLORATION = 0.05  # Enough where the errors are revealed.
 # Far from the optimum, gains on features that hardly vary are guesses, and may destabilise.
 _FIRST_RIDGE, _LAST_RIDGE = 3e-2, 1e-5
+_GOOD_PLAN, _MOST_POOR_PLANS = 0.02, 3
 _TRIES, _MOST_FAILURES = 5, 3
 _PRECISION, _LEAST_BATCHES, _MOST_BATCHES = 0.003, 5, 40
 
@@ -36,6 +38,7 @@ class FittedState:
     length: float = 1.0
     breadth: float = 0.1
     failures: int = 0
+    poor_plans: int = 0
     promise: float = 1.0
     finished: bool = False
     judged: Floats = blank()
@@ -58,7 +61,12 @@ class FittedStage:
         state.judged, state.curvature = self._rig.judged(), self._metric.effort[None]
 
     def iterate(self, twins: Twins) -> None:
-        state, horizon = self.state, twins.horizon(self.state.growth)
+        state, horizon = self.state, twins.horizon(self.state.growth, self._rig.policy)
+        steps = self._rig.shape[0]
+        # A plan can cope with growth that sets in late, and is never followed by a shorter view.
+        is_late = horizon > steps / 2 and twins.sound(steps).mean() > 0.75
+        if self._rig.blocks and (is_late or state.horizon == steps):
+            horizon = steps
         sound = twins.sound(horizon)
         if not (horizon and sound.any() and self._improve(twins.cut(horizon, sound))):
             state.failures, state.spread = state.failures + 1, state.spread / 4
@@ -74,15 +82,24 @@ class FittedStage:
 
     def _improve(self, twins: Twins) -> bool:
         state, rig, metric = self.state, self._rig, self._metric
-        evidence = fitted_evidence(
-            state.critic, rig.policy, self._memory, metric, twins, rig.shape[0], state.breadth
-        )
-        if evidence is None:
-            return False
-        state.horizon, state.curvature = len(twins.normals), evidence.curvature
         size = max(abs(mean_objective(twins.plain.costs)), state.least_size)
-        step = natural_step(rig.path, metric, evidence, state.ridge, shrink=True)
-        left = float(np.clip(1 - self._search(step, size) / size, 0.01, 1))
+        inquiry = Inquiry(state.critic, rig, self._memory, metric, twins, state.breadth, size)
+        state.horizon, gain = len(twins.normals), 0.0
+        plans = inquiry.can_plan and state.poor_plans < _MOST_POOR_PLANS
+        if plans and (planned := inquiry.of_a_plan()):
+            evidence, length = planned[0], state.length
+            step = natural_step(rig.path, metric, evidence, state.ridge, shrink=True)
+            state.length, step = 1.0, replace(step, promise=planned[1])
+            gain = self._search(step, size)
+            state.poor_plans = 0 if gain > _GOOD_PLAN * size else state.poor_plans + 1
+            state.length = state.length if gain > 0 else length
+        if gain <= 0:
+            if (found := inquiry.of_the_policy()) is None:
+                return False
+            evidence = found
+            step = natural_step(rig.path, metric, evidence, state.ridge, shrink=True)
+            gain = self._search(step, size)
+        state.curvature, left = evidence.curvature, float(np.clip(1 - gain / size, 0.01, 1))
         state.promise = step.promise / size
         # What was learned under a much worse policy says little about the present one's states.
         state.critic.forget(left**4)
@@ -92,8 +109,9 @@ class FittedStage:
             state.ridge = max(_LAST_RIDGE, state.ridge / 3)
 
         extra = (twins.explored.costs - twins.plain.costs).sum(axis=0).mean()
-        factor = 0.25 if extra > 4 * EXPLORATION * size else 1.5
-        state.exploration = float(np.clip(factor * state.exploration, 1e-4, EXPLORATION))
+        most = _GENTLE_EXPLORATION if inquiry.can_plan else EXPLORATION
+        factor = 0.25 if extra > 4 * most * size else 1.5
+        state.exploration = float(np.clip(factor * state.exploration, 1e-4, most))
         cost = state.exploration * left * size / state.horizon
         state.spread = metric.spread(state.curvature.mean(axis=0), cost)
         return True

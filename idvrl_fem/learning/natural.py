@@ -42,6 +42,13 @@ class Evidence(NamedTuple):
     units: Floats
 
 
+def within_bounds(curvature: Floats, freedom: Floats) -> Floats:
+    """The curvature in the wanted control, of which the bounds let only a share through."""
+    spare = np.diagonal(curvature, axis1=1, axis2=2) * (freedom.clip(LEAST_FREEDOM) - freedom**2)
+    passed = curvature * freedom[:, None] * freedom[..., None]
+    return np.asarray(passed + spare[..., None] * np.eye(spare.shape[1]))
+
+
 def natural_step(
     path: LinearPath, metric: Metric, evidence: Evidence, ridge: float, shrink: bool
 ) -> Step:
@@ -50,10 +57,7 @@ def natural_step(
     It damps the change of the gain in features that hardly vary or, with `shrink`, the gain itself.
     Evidence that ends before the path does gives a common change, which suits later steps too.
     """
-    curvature, freedom = evidence.curvature, evidence.freedom
-    spare = np.diagonal(curvature, axis1=1, axis2=2) * (freedom.clip(LEAST_FREEDOM) - freedom**2)
-    curvature = curvature * freedom[:, None] * freedom[..., None]
-    curvature += spare[..., None] * np.eye(spare.shape[1])
+    curvature = within_bounds(evidence.curvature, evidence.freedom)
     present = shrink * path.gains.cpu().numpy() / evidence.units
     solve = _by_knots if len(path.schedule) == len(curvature) > 1 else _in_common
     return solve(path, metric, evidence._replace(curvature=curvature), ridge, present)

@@ -45,6 +45,15 @@ def bounds_of(simulator: Simulator) -> Floats:
     return np.asarray(getattr(simulator, "bounds", unbounded), dtype=float)
 
 
+# Some errors e cost shares[step] · eᵀ weights e. Of a limit's, only the largest counts, if positive.
+ErrorBlock = tuple[Floats, Floats, bool]
+
+
+def error_blocks_of(simulator: Simulator) -> list[ErrorBlock]:
+    """A simulator that has these is also `revealing_errors`: it tells what makes up each cost."""
+    return list(getattr(simulator, "error_blocks", ()))
+
+
 def poles_of(simulator: Simulator) -> tuple[float, ...]:
     return tuple(getattr(simulator, "control_poles", ()))
 

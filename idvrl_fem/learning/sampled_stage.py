@@ -111,7 +111,7 @@ class SampledStage:
     def iterate(self, twins: Twins, number: int) -> None:
         state = self.state
         if state.iterations % _ROUND == 0:
-            state.horizon = max(state.horizon, twins.horizon(GROWTH))
+            state.horizon = max(state.horizon, twins.horizon(GROWTH, self._rig.policy))
             self._measure(least_size=1e-3 * state.size)
             window = self._rig.window(number, state.spread, twins.plain.costs[: state.horizon])
             # Too short a window biases the slopes, and too long a one only adds noise.

@@ -74,7 +74,7 @@ class TwinTrainer:
 
     def _iterate(self, is_last_fit: bool = False) -> float:
         place = self._place
-        twins = self._rig.twins(place.batches, self._stage.state.spread)
+        twins = self._rig.twins(place.batches, self._stage.state.spread, place.is_fitting)
         if place.is_fitting:
             self._fitted.iterate(twins)
             if self._fitted.state.finished or is_last_fit:

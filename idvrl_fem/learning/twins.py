@@ -10,7 +10,7 @@ from idvrl_fem.arrays import Batch, Bools, Floats
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.linear_path import LinearPath
 from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.protocol import Simulator, error_blocks_of
 from idvrl_fem.learning.rollouts import Rollouts, roll_out, seed_for, to_numpy
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.torch_pass import TorchPass
@@ -33,6 +33,7 @@ class Tape:
     controls: Floats
     state_costs: Floats
     costs: Floats
+    errors: Floats
 
     def cut(self, steps: int, rollouts: Any) -> "Tape":
         parts = [getattr(self, field.name) for field in fields(self)]
@@ -50,8 +51,11 @@ class Twins:
     normals: Floats
     spread: Floats
 
-    def horizon(self, growth: float) -> int:
+    def horizon(self, growth: float, policy: Policy) -> int:
         gaps = np.square(self.explored.components[1:] - self.plain.components[1:]).sum(axis=2)
+        # Nudges that a bound holds back open no gap, so it would seem to grow once they pass.
+        passed = np.square(policy.bound_slope(self.explored.wanted)).mean(axis=(1, 2)).cumsum()
+        gaps /= (passed / np.arange(1, len(passed) + 1) + 1e-30)[:, None]
         return min(horizon(tape.costs, gaps, growth) for tape in (self.plain, self.explored))
 
     def sound(self, steps: int) -> Bools:
@@ -82,7 +86,10 @@ def horizon(costs: Floats, gaps: Floats, growth: float) -> int:
     steps = np.arange(len(costs))
     sizes = np.nan_to_num(np.abs([costs, gaps]), nan=np.inf, posinf=np.inf)
     peaks = np.maximum.accumulate(np.quantile(sizes, 0.75, axis=2, method="higher"), axis=1)
-    has_grown = (peaks > growth * peaks[:, steps // 2]).all(axis=0) & (steps >= _SHORTEST_HORIZON)
+    halves = peaks[:, steps // 2]
+    has_grown = ((peaks > growth * halves) & (halves > 0)).all(axis=0) & (
+        steps >= _SHORTEST_HORIZON
+    )
     ends = has_grown | np.isinf(peaks).any(axis=0)
     return int(ends.argmax()) if ends.any() else len(costs)
 
@@ -122,25 +129,42 @@ class Rig:
         self.rollouts, self._seed, self._share = rollouts, seed, team.share(rollouts)
         self.mine = slice(self._share.start, self._share.stop)
         self.driver = make_pass(policy, simulator, len(self._share), keep=True)
+        self.blocks = error_blocks_of(simulator)
         self.shape = (simulator.steps, rollouts, len(simulator.gram))
 
-    def _run(self, seed: int, nudges: Floats | None = None) -> Rollouts:
+    def _run(self, seed: int, nudges: Floats | None = None, after_step: Any = None) -> Rollouts:
         self.driver.nudges = None if nudges is None else nudges[:, self.mine].astype(np.float32)
-        return roll_out(self.simulator, self.driver, seed, self._share)
+        return roll_out(self.simulator, self.driver, seed, self._share, after_step)
 
-    def _tape(self, seed: int, nudges: Floats | None = None) -> Tape:
-        done = self._run(seed, nudges)
+    def _tape(self, seed: int, nudges: Floats | None = None, with_errors: bool = False) -> Tape:
+        errors: Any = np.empty((self.shape[0], len(self._share), 0), np.float32)
+        if with_errors and self.blocks:
+            with self.simulator.revealing_errors() as latest:  # type: ignore[attr-defined]
+                errors = []
+                done = self._run(seed, nudges, lambda step: errors.append(latest()))
+        else:
+            done = self._run(seed, nudges)
         driven = self.driver.components(done.final), self.driver.wanted()
-        own = (*driven, done.controls.astype(np.float32), done.state_costs, done.costs)
+        own = (
+            *driven,
+            done.controls.astype(np.float32),
+            done.state_costs,
+            done.costs,
+            np.asarray(errors),
+        )
         return Tape(*(self.team.gather(part, self.rollouts) for part in own))
 
-    def twins(self, number: int, spread: Floats) -> Twins:
+    def twins(self, number: int, spread: Floats, with_errors: bool) -> Twins:
         """Nudges are normals times `spread`. `driver` is left with the explored rollouts."""
         seed = seed_for(self._seed, "train", number)
         normals = np.random.default_rng(seed_for(self._seed, "explore", number)).normal(
             size=self.shape
         )
-        return Twins(self._tape(seed), self._tape(seed, normals @ spread), normals, spread)
+        return Twins(
+            *(self._tape(seed, it, with_errors) for it in (None, normals @ spread)),
+            normals=normals,
+            spread=spread,
+        )
 
     def judged(self, batches: int = 1) -> Floats:
         """Each step's cost, on noise that is always the same and is never learned from."""

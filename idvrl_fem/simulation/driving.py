@@ -27,7 +27,7 @@ class Driving:
             backend.zeros(size + drive.count, width),
             backend.zeros(size, width),
         )
-        self.state, self._change = self._both[:size], self._both[size:]
+        self.state, self.change = self._both[:size], self._both[size:]
         self._clips, self._has_state = bool(drive.clipped.any()), drive.has_state
 
     def reset(self) -> None:
@@ -42,16 +42,16 @@ class Driving:
             applied[:] = library.clip(applied, *self._bounds)
         if not self._has_state:
             return 0.0
-        self._change[:] = library.clip(
+        self.change[:] = library.clip(
             applied - self.state[: len(applied)], -self._reach, self._reach
         )
-        return (self._prices * self._change**2).sum(0)
+        return (self._prices * self.change**2).sum(0)
 
     def advance(self) -> None:
         if self._has_state:
             self._output(self._both, self._applied)
             self._motion(self._both, self._next)
-            self.state[:], self._change[:] = self._next, 0
+            self.state[:], self.change[:] = self._next, 0
 
 
 class Chance:

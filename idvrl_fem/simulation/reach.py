@@ -13,13 +13,15 @@ from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_MOST_UNKNOWNS, _MOST_KNOTS, _MOST_TIMES, _MOST_POINTS, _MOST_TRIALS = 127, 24, 60, 150, 40
+# The knots of all inputs, by the nodal values that a trial may step through.
+_TRIAL_VALUES, _FEWEST_UNKNOWNS, _MOST_UNKNOWNS = 4e6, 63, 400
+_MOST_TIMES, _MOST_POINTS, _MOST_TRIALS = 200, 40, 30
 _LIMITS_FIRST = 10.0
 
 
 @dataclass(frozen=True)
 class Reach:
-    """By target: the largest error, and how far a limit is passed. By actuator: if it is stuck."""
+    """By target: the root mean square error, and how far a limit is passed. By actuator: if it is stuck."""
 
     errors: Floats
     excesses: Floats
@@ -39,9 +41,10 @@ class _Search:
         self._simulator = simulator = FieldSimulator(quiet)
         self._goals = [Goal(part, quiet, simulator.backend) for part in plant.cost.targets]
         drive, steps = plant.drive, simulator.steps
-        knots = np.linspace(
-            0, steps - 1, max(1, min(steps, _MOST_KNOTS, _MOST_UNKNOWNS // drive.count))
+        unknowns = int(
+            np.clip(_TRIAL_VALUES / plant.size / plant.steps, _FEWEST_UNKNOWNS, _MOST_UNKNOWNS)
         )
+        knots = np.linspace(0, steps - 1, max(1, min(steps, unknowns // drive.count)))
         self._hats = np.array([np.interp(np.arange(steps), knots, it) for it in np.eye(len(knots))])
         known = np.abs(np.where(np.isfinite(drive.bounds), drive.bounds, 0)).max(axis=0)
         self._sizes = np.where(
@@ -118,7 +121,8 @@ def best_reach(plant: Plant) -> Reach | None:
         lambda x: search.at(x.tobytes())[1],
         (least, greatest),
         max_nfev=_MOST_TRIALS,
-        ftol=1e-4,
+        ftol=1e-2,
+        gtol=1e-2,
     ).x
     misses, margins = (
         search.misses(x[None]),
@@ -126,7 +130,7 @@ def best_reach(plant: Plant) -> Reach | None:
     )
     is_stuck = (np.minimum(x - least, greatest - x) < 0.01).reshape(-1, plant.drive.count)
     return Reach(
-        np.array([np.linalg.norm(errors, axis=1).max() for errors, _ in misses]),
+        np.array([np.linalg.norm(errors) / math.sqrt(len(errors)) for errors, _ in misses]),
         np.array([excesses.max() for _, excesses in misses]) - margins,
         is_stuck.mean(axis=0),
     )

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from idvrl_fem.plant.parts import Channel, Moment
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.driving import Chance, Driving
+from idvrl_fem.simulation.errors import Errors
 from idvrl_fem.simulation.forcing import Forcing
 from idvrl_fem.simulation.goals import StateCost
 from idvrl_fem.simulation.stepper import Stepper
@@ -61,7 +62,7 @@ class FieldSimulator:
         self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
         self._keeps_before = any(part.balance for part in plant.cost.targets)
         self._layout: Layout | None = None
-        self._has_failed = False
+        self._has_failed = self._reveals = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
         self._watcher: Callable[[Batch, Moment], None] | None = None
         # The states that rollouts start from, in columns.
@@ -100,11 +101,29 @@ class FieldSimulator:
         """One period."""
         count, hold, costs = self._count, self.plant.drive.hold, self._driving.command(control)
         self._projection[:] = 0
+        if self._reveals:
+            self._errors.begin(self._driving.change)
         for step in range(self._step * hold, (self._step + 1) * hold):
             costs = self._advance(step) + costs
         self._step += 1
         self._set_ranges()
         return self._observation(), self._projection[:, :count].T, costs[:count]
+
+    @cached_property
+    def _errors(self) -> Errors:
+        return Errors(self.plant, self.backend)
+
+    @property
+    def error_blocks(self) -> list[tuple[Floats, Floats, bool]]:
+        return [] if self.plant.cost.functional else self._errors.blocks
+
+    @contextmanager
+    def revealing_errors(self) -> Iterator[Callable[[], Floats]]:
+        self._reveals = True
+        try:
+            yield lambda: self._errors.found(self._count)
+        finally:
+            self._reveals = False
 
     @contextmanager
     def watched_by(self, watcher: Callable[[Batch, Moment], None]) -> Iterator[None]:
@@ -158,6 +177,8 @@ class FieldSimulator:
                 "count as blown up. If the solution should exist there, shorten the time step",
                 moment.t + self.plant.time_step,
             )
+        if self._reveals:
+            self._errors.take(state, moment, step)
         if self._watcher:
             self._watcher(state, moment)
         return self._cost(state, moment, step)

@@ -14,7 +14,7 @@ from idvrl_fem.simulation.reach import best_reach
 from idvrl_fem.workflows.schemes import implicit
 
 _log = logging.getLogger(__name__)
-_NOTICEABLE_DIP = 0.03
+_NOTICEABLE_DIP = 0.05
 _LARGEST_SEARCH = 3e7  # Unknowns times steps.
 
 
@@ -42,11 +42,6 @@ def tell_reach(plant: Plant) -> None:
     if plant.size * plant.steps > _LARGEST_SEARCH:
         _log.info("To see whether the targets can be reached, check it on a coarser mesh.")
         return
-    plant = (
-        plant
-        if plant.dynamics.terms is None or plant.numerics.nonlinear != "auto"
-        else implicit(plant, tell=False)
-    )
     for end in ("least", "greatest") if any(part.seen for part in plant.ranges) else ("least",):
         values = [
             getattr(it, end) if it.seen else (it.least + it.greatest) / 2 for it in plant.ranges
@@ -60,7 +55,10 @@ def tell_reach(plant: Plant) -> None:
 
 
 def _tell(plant: Plant, case: str) -> None:
-    if (reach := best_reach(plant)) is None:
+    reach = best_reach(plant)
+    if reach is None and plant.numerics.nonlinear == "auto":
+        reach = best_reach(implicit(plant, tell=False))
+    if reach is None:
         _log.warning(
             "the plant blows up under steady inputs%s, so only training can tell whether the "
             "targets can be reached",

@@ -1,0 +1,97 @@
+"""The errors whose squares make up a step's cost, for a learner that wants to fit them."""
+
+import numpy as np
+from scipy import sparse
+
+from idvrl_fem.arrays import Batch, Floats, Ints
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.plant.cost import PlacedTarget
+from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.plant import Plant
+from idvrl_fem.simulation.goals import Goal
+
+_MOST_VALUES, _MOST_TIMES = 256, 4
+
+
+def _patches(places: Floats, count: int) -> list[Ints]:
+    """Groups of neighbours, from cuts through the middle of the longest side."""
+    groups = [np.arange(len(places))]
+    while len(groups) < min(count, len(places)):
+        widest = groups.pop(int(np.argmax([len(it) for it in groups])))
+        order = np.argsort(places[widest, np.ptp(places[widest], axis=0).argmax()], kind="stable")
+        groups += np.array_split(widest[order], 2)
+    return groups
+
+
+class _Summary:
+    """Of one target: its errors, as means over patches if they are many, and its worst values."""
+
+    def __init__(self, part: PlacedTarget, plant: Plant, backend: Backend) -> None:
+        self._goal, self._backend, size = Goal(part, plant, backend), backend, len(part.offset)
+        places = plant.display.nodes[part.nodes][:size]
+        self._means, mass = None, part.mass
+        if size > _MOST_VALUES:
+            groups = _patches(places, _MOST_VALUES)
+            rows = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+            members = sparse.csr_array((np.ones(size), (rows, np.concatenate(groups))))
+            volumes = members @ part.mass.diagonal()
+            self._means = (
+                sparse.diags_array(1 / volumes) @ members @ sparse.diags_array(part.mass.diagonal())
+            )
+            mass = sparse.diags_array(volumes * part.mass.sum() / volumes.sum())
+        self.blocks = [(plant.time_step * part.weight * mass.toarray(), False)] * bool(part.weight)
+        if part.limit:
+            groups = _patches(places, _MOST_VALUES)
+            self._order, self._firsts = (
+                np.concatenate(groups),
+                np.cumsum([0, *map(len, groups[:-1])]),
+            )
+            sides = np.isfinite([part.limit.greatest, part.limit.least]).sum()
+            self.blocks.append(
+                (plant.time_step * part.limit.weight * np.eye(sides * len(groups)), True)
+            )
+
+    def __call__(self, state: Batch, moment: Moment) -> list[Floats]:
+        goal, to_numpy, found = self._goal, self._backend.to_numpy, []
+        values = to_numpy(goal.values(state, moment))
+        if goal.part.weight:
+            errors = values - to_numpy(goal.wanted(state, moment))
+            found.append(errors if self._means is None else self._means @ errors)
+        if limit := goal.part.limit:
+            for sign, level in ((1, limit.greatest), (-1, limit.least)):
+                if np.isfinite(level):
+                    found.append(
+                        np.maximum.reduceat(sign * (values[self._order] - level), self._firsts)
+                        + limit.margin
+                    )
+        return found
+
+
+class Errors:
+    """They are taken at a few times within each period. `blocks` is as the learner's protocol says."""
+
+    def __init__(self, plant: Plant, backend: Backend) -> None:
+        drive, self._backend = plant.drive, backend
+        self._summaries = [_Summary(part, plant, backend) for part in plant.cost.targets]
+        spans = np.array_split(np.arange(drive.hold), min(drive.hold, _MOST_TIMES))
+        self._times, self._hold = {int(span[len(span) // 2]) for span in spans}, drive.hold
+        self._has_changes = bool(drive.change_prices.any())
+        self.blocks = [
+            (np.diag(drive.change_prices), np.ones(plant.steps // drive.hold), False)
+        ] * self._has_changes
+        self.blocks += [
+            (weights, part.shares.reshape(-1, drive.hold)[:, span].sum(axis=1), is_limit)
+            for span in spans
+            for part, summary in zip(plant.cost.targets, self._summaries, strict=True)
+            for weights, is_limit in summary.blocks
+        ]
+
+    def begin(self, change: Batch) -> None:
+        self._found = [np.array(self._backend.to_numpy(change))] if self._has_changes else []
+
+    def take(self, state: Batch, moment: Moment, step: int) -> None:
+        if step % self._hold in self._times:
+            self._found += [it for summary in self._summaries for it in summary(state, moment)]
+
+    def found(self, count: int) -> Floats:
+        return np.vstack(self._found, dtype=np.float32)[:, :count].T
