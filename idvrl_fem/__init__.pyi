@@ -39,6 +39,7 @@ from .workflows.black_box import train_black_box as train_black_box
 from .workflows.environments import make_env as make_env
 from .workflows.environments import make_vector_env as make_vector_env
 from .workflows.evaluating import evaluate as evaluate
+from .workflows.exporting import export_policy as export_policy
 from .workflows.firedrake_problems import from_firedrake as from_firedrake
 from .workflows.firedrake_problems import from_ufl as from_ufl
 from .workflows.firedrake_problems import to_firedrake as to_firedrake

@@ -14,6 +14,7 @@ LAYERS = [
     "simulation",
     "learning",
     "results",
+    "export",
     "workflows",
     "cli",
 ]

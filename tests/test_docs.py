@@ -6,6 +6,8 @@ A block in another language is saved under the file name that its first line giv
 
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -28,9 +30,13 @@ def run_command(line, request):
         gmsh.open(geometry)
         gmsh.model.mesh.generate(-int(dimension))
         gmsh.write(str(Path(geometry).with_suffix(".msh")))
+    elif program != "idvrl":
+        if not shutil.which("cc"):
+            pytest.skip("there is no C compiler")
+        subprocess.run([program, *arguments], check=True)
     else:
         result = idvrl(*arguments)
-        assert (program, result.exit_code, result.stderr) == ("idvrl", 0, "")
+        assert (result.exit_code, result.stderr) == (0, "")
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,7 @@ def test_with_noise_the_optimum_is_what_its_law_costs_and_the_learner_finds_it(n
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_flux_converges_at_second_order(engine):
-    """With w = u + 4u² = exp(−t) sin(x), the flux in at x = 0 is −exp(−t) for each unit of width."""
+    """With w = u + 4u² = exp(−t) sin(x), the flux in at x = 0 is −exp(−t) for each unit of y."""
     cells, errors, exact = np.array([8, 16, 32]), [], "(sqrt(1 + 16 * exp(-t) * sin(x)) - 1) / 8"
     for count in cells:
         simulator = simulator_of(

@@ -98,16 +98,34 @@ def _naming(path: Path) -> Iterator[None]:
 @main.command()
 @click.argument("run", type=options.PATH)
 @options.discretization
+@click.option("--set", "values", multiple=True, metavar="NAME=VALUE", help="Of a parameter.")
+@click.option("--duration", type=float, help="In place of the problem's.")
 @options.running
-def evaluate(run: Path, **given: Any) -> None:
-    """Evaluate the policy of RUN, also on another discretization."""
-    idvrl_fem.evaluate(run, **options.given(given))
+def evaluate(run: Path, values: tuple[str, ...], **given: Any) -> None:
+    """Evaluate the policy of RUN, also for longer, or on another plant or discretization."""
+    for text in values:
+        if "=" not in text:
+            raise InputError(f"--set takes NAME=VALUE, not '{text}'")
+    parameters = {name.strip(): value for name, _, value in (it.partition("=") for it in values)}
+    idvrl_fem.evaluate(run, parameters=parameters, **options.given(given))
+
+
+@main.command()
+@click.argument("run", type=options.PATH)
+@click.option("--to", type=click.Choice(["c", "onnx"]), required=True)
+@click.option("--out", type=options.PATH, default="controller", show_default=True, metavar="DIR")
+@click.option("--name", default="controller", show_default=True, help="Of the files and functions.")
+@click.option("--overwrite", is_flag=True, help="Replace such files in --out.")
+def export(run: Path, **given: Any) -> None:
+    """Write the policy of RUN as C99 or as ONNX, with a description."""
+    written = idvrl_fem.export_policy(run, **given)
+    click.echo(printable(f"Wrote {', '.join(map(str, written))}."))
 
 
 @main.command()
 @click.argument("run", type=options.PATH)
 def show(run: Path) -> None:
-    """Open the fields of RUN in a window with a time slider."""
+    """Open the fields of RUN in a window, with its control signals."""
     from idvrl_fem.results import folder
     from idvrl_fem.results.pictures.render import open_window
     from idvrl_fem.results.run import result_file

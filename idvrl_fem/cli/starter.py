@@ -61,7 +61,6 @@ def write_starter(mesh_path: Path, join: Join, out: Path, overwrite: bool) -> No
         spots=spots.round(digits).tolist(),
         lower=mesh.lower.round(digits).tolist(),
         upper=(mesh.lower + mesh.extent).round(digits).tolist(),
-        measure=float(mesh.cell_measures.sum()),
     )
     out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out, (text + "\n").encode(errors="replace"))

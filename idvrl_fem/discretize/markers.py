@@ -17,6 +17,8 @@ from idvrl_fem.plant.display import Marker, MarkerKind
 from idvrl_fem.plant.plant import Dynamics
 from idvrl_fem.spaces.space import Space
 
+_MOST_SENSORS = 200
+
 
 def _marker(
     mesh: Mesh, kind: MarkerKind, name: str, at: Floats, outline: Floats | None = None
@@ -92,18 +94,21 @@ def of_task(problem: Problem, space: Space, profiles: Floats) -> list[Marker]:
             strongest = space.nodes[np.abs(profile) > 0.8 * np.abs(profile).max()]
             at = np.array(actuator.center or _most_central(strongest))
             markers.append(_marker(mesh, "actuator", name, at))
+    sensors = problem.sensors
+    markers += [_marker(mesh, "sensor", "", np.array(at)) for at in sensors.points[:_MOST_SENSORS]]
+    markers += [_group(mesh, "sensor", "", mesh.facets(name)) for name in sensors.boundaries]
+    markers += [_group(mesh, "sensor", "", mesh.cells[mesh.region(it)]) for it in sensors.regions]
     return markers + list(
         map(_target, itertools.repeat(mesh), problem.target_names, problem.targets)
     )
 
 
 def of_setup(problem: Problem, mesh: Mesh) -> list[Marker]:
-    conditions = [
+    return [
         _group(mesh, "group", f"{', '.join(part.on)}: {part.type_name}", mesh.facets(*part.on))
         for part in problem.conditions
         if isinstance(part, OnBoundary)
     ]
-    return conditions + [_marker(mesh, "sensor", "", np.array(at)) for at in problem.sensors.points]
 
 
 def of_mesh(mesh: Mesh) -> list[Marker]:

@@ -39,7 +39,9 @@ class CompiledPass:
         if path is not None:
             self._projection = path.centre.numpy(), filled_up(path.projection.T, 0)
             self._gains = np.array([filled_up(gain, 0) for gain in path.gains])
-            self._schedule = filled_up(path.schedule.expand(self._steps, -1), 1)
+            self._schedule = filled_up(
+                path.schedule[np.arange(self._steps).clip(max=len(path.schedule) - 1)], 1
+            )
             self._memory, self._features[:] = path.memory(), 0
 
     def _project(self, readings: Floats) -> Floats:

@@ -114,7 +114,7 @@ class Critic:
         self.cost.add(gaps, sums, changes, units, self.count)
 
     def _localize(self, gaps: Floats, ridge: Floats, fitted: int, units: Floats) -> None:
-        """A nonlinear plant responds otherwise along its way. That counts if the gaps confirm it."""
+        """A nonlinear plant's response changes on its way. That counts if the gaps confirm it."""
         causes, common = len(ridge), self.response[:, : len(units)]
         normals, misses = self.by_span[..., :causes], self.by_span[..., causes:]
         changes = np.linalg.solve(

@@ -6,12 +6,11 @@ import torch
 from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.critic import Critic, Samples
 from idvrl_fem.learning.fitted_model import Outlook
-from idvrl_fem.learning.planning import best_plan
-from idvrl_fem.learning.protocol import bounds_of
 from idvrl_fem.learning.memory import Memory
 from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import LEAST_FREEDOM, Evidence, within_bounds
-from idvrl_fem.learning.policy import Policy
+from idvrl_fem.learning.planning import best_plan
+from idvrl_fem.learning.protocol import bounds_of
 from idvrl_fem.learning.twins import Rig, Twins
 
 

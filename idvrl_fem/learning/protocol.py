@@ -45,7 +45,7 @@ def bounds_of(simulator: Simulator) -> Floats:
     return np.asarray(getattr(simulator, "bounds", unbounded), dtype=float)
 
 
-# Some errors e cost shares[step] · eᵀ weights e. Of a limit's, only the largest counts, if positive.
+# Some errors e cost shares[step] · eᵀ weights e. Of a limit's, the largest counts, if positive.
 ErrorBlock = tuple[Floats, Floats, bool]
 
 

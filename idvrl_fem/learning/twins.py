@@ -160,11 +160,8 @@ class Rig:
         normals = np.random.default_rng(seed_for(self._seed, "explore", number)).normal(
             size=self.shape
         )
-        return Twins(
-            *(self._tape(seed, it, with_errors) for it in (None, normals @ spread)),
-            normals=normals,
-            spread=spread,
-        )
+        plain, explored = (self._tape(seed, it, with_errors) for it in (None, normals @ spread))
+        return Twins(plain, explored, normals, spread)
 
     def judged(self, batches: int = 1) -> Floats:
         """Each step's cost, on noise that is always the same and is never learned from."""

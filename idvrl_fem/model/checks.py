@@ -20,7 +20,10 @@ def check(problem: "Problem") -> None:
     _check_mesh(problem)
     equation, sensors = problem.equation, problem.sensors
     for name in problem.parameters:
-        if not is_free_name(name, equation.fields) or name in problem.input_rows:
+        is_argument = (
+            name in ("field", "readings", "memory") and name in problem.ranges
+        )  # Of a policy.
+        if not is_free_name(name, equation.fields) or name in problem.input_rows or is_argument:
             raise ValueError(f"parameters: '{name}' is taken, or is no single word. Rename it")
     for label, part in _parts(problem):
         try:

@@ -3,7 +3,7 @@
 import logging
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,14 @@ from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.rollouts import Controller, idle, roll_out, seed_for, to_numpy
 from idvrl_fem.results.performance import Performance
+from idvrl_fem.results.rivals import Loop, PiLoops, tuned_loops, tuned_schedule
+from idvrl_fem.results.robustness import over_the_ranges
 from idvrl_fem.simulation.references import References, references
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _log = logging.getLogger(__name__)
 _LEAST_ROLLOUTS, _MOST_ROLLOUTS, _MOST_IDLE_ROLLOUTS = 200, 20_000, 1000
+_LEAST_ITERATIONS_FOR_RIVALS = 20  # A shorter run is only a trial.
 _PRECISION, _PRECISION_BESIDE_OPTIMUM = 0.005, 0.002
 
 
@@ -115,11 +118,17 @@ def _estimate(
 
 @np.errstate(all="ignore")
 def measure(
-    simulator: Simulator, policy: Policy, seed: int, batch: int
+    simulator: Simulator,
+    policy: Policy,
+    seed: int,
+    batch: int,
+    iterations: int,
+    loops: list[dict[str, Any]] | None,
 ) -> tuple[dict[str, Any], Course]:
     """The figures of `summary.json` that come from rollouts. All cases share their noise."""
     seed, batch = seed_for(seed, "evaluate"), batch + batch % 2
-    controlled = _Trials(simulator, make_pass(policy, simulator, batch, keep=False), seed, batch)
+    steer = make_pass(policy, simulator, batch, keep=False)
+    controlled = _Trials(simulator, steer, seed, batch)
     free, known, beside = (
         _Trials(simulator, idle(simulator, batch), seed, batch),
         References(),
@@ -145,6 +154,7 @@ def measure(
         "optimal_objective": known.optimum and known.optimum.objective,
         "evaluation_rollouts": controlled.rollouts,
         "blown_up_rollouts": controlled.blown_up,
+        "pi_objective": None,
         "targets": [],
         "actuators": [],
     }
@@ -159,4 +169,36 @@ def measure(
         each = zip(controlled.performance.targets(), free.performance.finals(), strict=True)
         figures["targets"] = [target | {"uncontrolled": alone} for target, alone in each]
         figures["actuators"] = controlled.performance.actuators()
+    if isinstance(simulator, FieldSimulator):
+        figures |= _beside_rivals(simulator, steer, known, seed, batch, iterations, loops)
     return figures, controlled.course()
+
+
+def _beside_rivals(
+    simulator: FieldSimulator,
+    policy: Controller,
+    known: References,
+    seed: int,
+    batch: int,
+    iterations: int,
+    stored: list[dict[str, Any]] | None,
+) -> dict[str, Any]:
+    """Tuning has noise of its own, and takes about as many rollouts as training at most."""
+
+    def objective(rival: Controller) -> float:
+        trials = _Trials(simulator, rival, seed, batch)
+        mean = _estimate(trials, _LEAST_ROLLOUTS)[0]
+        return math.inf if trials.blown_up else mean
+
+    figures: dict[str, Any] = {"schedule_is_exact": known.schedule is not None}
+    tuning, is_worthwhile = seed_for(seed, "tune"), iterations >= _LEAST_ITERATIONS_FOR_RIVALS
+    if known.schedule is None and is_worthwhile:
+        schedule = tuned_schedule(simulator, policy, batch, tuning, min(iterations // 4, 25))
+        figures["schedule_objective"] = objective(schedule)
+    if stored is None:
+        loops = tuned_loops(simulator, tuning) if is_worthwhile else None
+    else:
+        loops = [Loop(**it) for it in stored]
+    rival = PiLoops(simulator, loops) if loops else None
+    figures |= {"pi_objective": rival and objective(rival), "pi_loops": [*map(asdict, loops or ())]}
+    return figures | over_the_ranges(simulator, policy, rival, seed, batch)

@@ -3,6 +3,7 @@
 from typing import Any
 
 REFERENCES = {
+    "pi_objective": "tuned PI",
     "schedule_objective": "best schedule",
     "sensor_optimal_objective": "optimum with these sensors",
     "optimal_objective": "exact optimum",
@@ -56,6 +57,21 @@ def actuator_rows(summary: dict[str, Any]) -> list[list[str]]:
     keys = ("peak", "energy", "time_at_bound")
     rows = [[it["name"], *(number(it[key]) for key in keys)] for it in summary["actuators"]]
     return [["actuator", *(key.replace("_", " ") for key in keys)], *rows]
+
+
+def corner_rows(summary: dict[str, Any]) -> list[list[str]]:
+    rows = []
+    for case in summary.get("corners", ()):
+        cells = case["values"] | {"objective": case["objective"]}
+        cells |= {"with PI": case["pi_objective"]} if summary["pi_loops"] else {}
+        cells = {key: number(value) for key, value in cells.items()}
+        for it in case["targets"]:
+            cells |= (
+                {f"{it['name']}: error": number(it["final_error"])} if "final_error" in it else {}
+            )
+            cells |= {f"{it['name']}: broken": f"{it['broken'] or 0:.0%}"} if "broken" in it else {}
+        rows.append(cells)
+    return [[*rows[0]], *([*cells.values()] for cells in rows)] if rows else []
 
 
 def uncontrolled(summary: dict[str, Any]) -> str:

@@ -8,7 +8,14 @@ from typing import Any
 import jinja2
 
 from idvrl_fem.results import folder
-from idvrl_fem.results.figures import actuator_rows, best_known, number, target_rows, uncontrolled
+from idvrl_fem.results.figures import (
+    actuator_rows,
+    best_known,
+    corner_rows,
+    number,
+    target_rows,
+    uncontrolled,
+)
 from idvrl_fem.results.storage import read_json, write_atomically
 
 
@@ -50,6 +57,7 @@ def write_report(run: Path) -> None:
         record=read_json(run / folder.RECORD),
         summary=summary,
         best=best_known(summary),
+        corners=corner_rows(summary),
         targets=target_rows(summary),
         actuators=actuator_rows(summary),
         files=folder,

@@ -93,5 +93,5 @@ def load_policy(run: Run | str | Path, *, network: "nn.Module | None" = None) ->
 
     path = result_file(run if isinstance(run, Run) else Run(run), folder.POLICY)
     policy, arrays, facts = restore_policy(path, network)
-    trained = TrainedPolicy(policy, arrays, tuple(facts["field_shape"]))
+    trained = TrainedPolicy(policy, arrays, facts)
     return trained if network is not None else trained.requires_grad_(False)

@@ -45,7 +45,7 @@ def record_sample(simulator: FieldSimulator, policy: Policy, seed: int, courses:
         for step in range(steps):
             control = np.array(to_numpy(controller(step, observation)), dtype=float)
             observation = simulator.step(simulator.backend.constant(control))[0]
-            controls.append(control[0])
+            controls.append(simulator.commands()[:, 0])
             if step + 1 in kept:
                 film.append(simulator.states()[:, 0].copy())
         films.append(np.column_stack(film))

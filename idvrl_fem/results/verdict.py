@@ -37,11 +37,13 @@ def complaints(
         distance = f"{ratio - 1:.0%} above" if ratio < 3 else f"{number(ratio)} times"
         which = "for these sensors, " if figures["sensor_optimal_objective"] else ""
         schedule = figures["schedule_objective"]
-        worse = " A fixed schedule would do better." if schedule < objective else ""
+        worse = " A fixed schedule would do better." if schedule and schedule < objective else ""
         yield (
             f"the policy ended far from the optimum: its objective is {distance} the best "
             f"{which or 'possible, '}{number(best)}.{worse} Try {remedies}"
         )
+    if (rival := figures["pi_objective"]) and rival < (1 - _HARDLY_BETTER) * objective:
+        yield f"tuned PI loops do better than the policy: {number(rival)}. Try {remedies}"
     yield from _unmet(figures, remedies)
     free = figures["uncontrolled_objective"]
     if (

@@ -35,7 +35,7 @@ def write_results(
         scene = _save_sample(run, *sampled)
     if plots:
         try:
-            _draw_learning_curve(run, curve, summary)
+            _draw_figures(run, curve, summary)
             if sampled and scene:
                 _draw_sample(run, scene, *sampled)
         except Exception as error:  # No picture is worth a finished run.
@@ -69,10 +69,12 @@ def _save_sample(run: Path, plant: Plant, sample: Sample) -> Scene:
     return scene
 
 
-def _draw_learning_curve(run: Path, curve: Curve, summary: dict[str, Any]) -> None:
+def _draw_figures(run: Path, curve: Curve, summary: dict[str, Any]) -> None:
     from idvrl_fem.results.pictures import charts  # Matplotlib is slow to import.
 
     charts.learning_curve(run / folder.CURVE_CHART, curve, summary)
+    if summary.get("sweeps"):
+        charts.sweeps(run / folder.RANGE_CHART, summary["sweeps"])
 
 
 def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:

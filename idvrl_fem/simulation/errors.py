@@ -15,7 +15,7 @@ _MOST_VALUES, _MOST_TIMES = 256, 4
 
 def _patches(places: Floats, count: int) -> list[Ints]:
     """Groups of neighbours, from cuts through the middle of the longest side."""
-    groups = [np.arange(len(places))]
+    groups: list[Ints] = [np.arange(len(places))]
     while len(groups) < min(count, len(places)):
         widest = groups.pop(int(np.argmax([len(it) for it in groups])))
         order = np.argsort(places[widest, np.ptp(places[widest], axis=0).argmax()], kind="stable")
@@ -68,7 +68,7 @@ class _Summary:
 
 
 class Errors:
-    """They are taken at a few times within each period. `blocks` is as the learner's protocol says."""
+    """They are taken a few times in each period. `blocks` is as the learner's protocol says."""
 
     def __init__(self, plant: Plant, backend: Backend) -> None:
         drive, self._backend = plant.drive, backend
@@ -76,7 +76,7 @@ class Errors:
         spans = np.array_split(np.arange(drive.hold), min(drive.hold, _MOST_TIMES))
         self._times, self._hold = {int(span[len(span) // 2]) for span in spans}, drive.hold
         self._has_changes = bool(drive.change_prices.any())
-        self.blocks = [
+        self.blocks: list[tuple[Floats, Floats, bool]] = [
             (np.diag(drive.change_prices), np.ones(plant.steps // drive.hold), False)
         ] * self._has_changes
         self.blocks += [

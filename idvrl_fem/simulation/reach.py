@@ -21,7 +21,7 @@ _LIMITS_FIRST = 10.0
 
 @dataclass(frozen=True)
 class Reach:
-    """By target: the root mean square error, and how far a limit is passed. By actuator: if it is stuck."""
+    """By target: the mean error, and how far a limit is passed. By input: its share at a bound."""
 
     errors: Floats
     excesses: Floats

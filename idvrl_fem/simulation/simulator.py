@@ -13,7 +13,7 @@ from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.choose import make_backend
 from idvrl_fem.compute.lanes import padded
 from idvrl_fem.errors import InputError
-from idvrl_fem.plant.parts import Channel, Moment
+from idvrl_fem.plant.parts import Channel, Moment, Range
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.driving import Chance, Driving
@@ -62,6 +62,7 @@ class FieldSimulator:
         self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
         self._keeps_before = any(part.balance for part in plant.cost.targets)
         self._layout: Layout | None = None
+        self._ranges = plant.ranges
         self._has_failed = self._reveals = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
         self._watcher: Callable[[Batch, Moment], None] | None = None
@@ -109,6 +110,15 @@ class FieldSimulator:
         self._set_ranges()
         return self._observation(), self._projection[:, :count].T, costs[:count]
 
+    @contextmanager
+    def drawing_from(self, ranges: list[Range]) -> Iterator[None]:
+        """In place of the plant's own."""
+        self._ranges, self._layout = ranges, None
+        try:
+            yield
+        finally:
+            self._ranges, self._layout = self.plant.ranges, None
+
     @cached_property
     def _errors(self) -> Errors:
         return Errors(self.plant, self.backend)
@@ -138,6 +148,14 @@ class FieldSimulator:
         """The unknowns, with one column for each rollout. The drive's state may follow them."""
         parts = (self._state, self._driving.state)[: 1 + with_drive]
         return np.vstack([self.backend.to_numpy(it[:, : self._count]) for it in parts], dtype=float)
+
+    def commands(self) -> Floats:
+        """As they are held, within any limit on their rate."""
+        return (
+            self.states(with_drive=True)[self.plant.size :][: len(self.gram)]
+            if self.plant.drive.has_state
+            else self.values()[: len(self.gram)]
+        )
 
     def values(self) -> Floats:
         """The inputs that last acted, and then the ranges."""
@@ -222,7 +240,7 @@ class FieldSimulator:
         )
         self._before = backend.zeros(unknowns, layout.width) if self._keeps_before else self._state
         self._driving = Driving(plant.drive, backend, self._values[:actuators])
-        self._chance = Chance(plant.ranges, layout, self.steps) if plant.ranges else None
+        self._chance = Chance(self._ranges, layout, self.steps) if plant.ranges else None
         self.stepper.allocate(layout.width)
         for forcing in self.forcings:
             forcing.allocate(layout)

@@ -1,5 +1,7 @@
 """Evaluate a trained policy, perhaps on another discretization."""
 
+import logging
+import math
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.team import Team
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.parameters import Range
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.model.settings import Training
@@ -19,7 +22,7 @@ from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.run import Run, result_file
 from idvrl_fem.results.storage import write_arrays, write_json
-from idvrl_fem.results.trained_policy import restore_policy
+from idvrl_fem.results.trained_policy import beyond_its_time, restore_policy
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
 from idvrl_fem.workflows.finishing import finish
@@ -29,6 +32,7 @@ from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.resuming import source_of
 from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, watch
 
+_log = logging.getLogger(__name__)
 _SETTINGS: tuple[str, ...] = (
     "backend",
     "engine",
@@ -46,6 +50,8 @@ def evaluate(
     out: str | Path | None = None,
     *,
     problem: Problem | None = None,
+    parameters: dict[str, Any] | None = None,
+    duration: float | None = None,
     mesh: Mesh | str | Path | None = None,
     resolution: int | None = None,
     network: nn.Module | None = None,
@@ -57,7 +63,8 @@ def evaluate(
     """Run the policy unchanged on fresh rollouts, and write a run folder of its own.
 
     `problem` stands in for the run's own. A run of `from_ufl` needs it, as it holds no code.
-    `settings` may change the discretization, the seed and the device.
+    `parameters` gives some of them other values. `settings` may change the discretization, the
+    seed and the device.
     """
     launchers.ranks()  # Refuses mpiexec.
     run = run if isinstance(run, Run) else Run(run)
@@ -77,14 +84,23 @@ def evaluate(
     with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
         # The machine and the mesh may be others now, so these are chosen anew.
         anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
-        problem = trained_on.replace(training=anew) if problem is None else problem
-        problem = with_settings(remesh(problem, mesh, resolution), settings)
-        if (problem.steps, problem.time_step) != (trained_on.steps, trained_on.time_step):
-            raise InputError(
-                f"the policy was trained for {trained_on.steps} steps of {trained_on.time_step:g}, "
-                f"and this problem has {problem.steps} of {problem.time_step:g}"
-            )
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
+        is_own = problem is None
+        if problem is None:
+            problem = trained_on.replace(training=anew)
+            if problem.noise.fluctuation and before.get("rho"):  # The noise stays as it was.
+                problem = problem.replace(
+                    noise=problem.noise.replace(fluctuation=None, rho=before["rho"])
+                )
+        problem = _varied(problem, parameters or {}, duration)
+        problem = with_settings(remesh(problem, mesh, resolution), settings)
+        if not math.isclose(problem.period, trained_on.period, rel_tol=1e-6):
+            raise InputError(
+                f"the policy acts every {trained_on.period:g}, and this problem every "
+                f"{problem.period:g}"
+            )
+        if policy.time_input and problem.duration > 1.001 * policy.duration:
+            _log.warning("%s", beyond_its_time(policy))
         plant = build_plant(problem)
         if (plant.readings.shape, plant.drive.count) != (policy.mean.shape, len(policy.offset)):
             raise InputError(
@@ -110,8 +126,30 @@ def evaluate(
                 batch=problem.training.rollouts,
                 plots=plots,
                 messages=messages,
+                loops=before.get("pi_loops") if is_own else None,
             )
     return Run(path)
+
+
+def _varied(problem: Problem, values: dict[str, Any], duration: float | None) -> Problem:
+    """A set-point stays one, and any other range becomes a constant."""
+    parameters: dict[str, Any] = dict(problem.parameters)
+    for name, value in values.items():
+        if name not in parameters:
+            raise InputError(unknown_name("parameter", name, parameters))
+        is_seen = name in problem.ranges and problem.ranges[name].seen
+        if is_seen and not isinstance(value, dict):
+            was, value = problem.ranges[name], {"min": value, "max": value}
+            if not was.min <= Range(**value).min <= was.max:
+                _log.warning(
+                    "the policy was trained for %s from %g to %g only", name, was.min, was.max
+                )
+        parameters[name] = (
+            value | {"seen": is_seen} if isinstance(value, dict) and "min" in value else value
+        )
+    return problem.replace(
+        parameters=parameters, duration=problem.duration if duration is None else duration
+    )
 
 
 def _watched(

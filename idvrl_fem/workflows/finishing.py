@@ -1,11 +1,8 @@
 """The end of every job: save the policy, measure it, and write the results."""
 
 import logging
-import math
 from pathlib import Path
 from typing import Any
-
-from scipy import sparse
 
 from idvrl_fem.learning.networks import kind_of
 from idvrl_fem.learning.policy import Policy
@@ -27,12 +24,8 @@ _log = logging.getLogger(__name__)
 
 
 def store_policy(out: Path, simulator: Simulator, policy: Policy, curve: Curve) -> None:
-    shape, nodes = tuple(simulator.observation_shape), None
-    reading = sparse.eye_array(math.prod(shape), format="csr")
-    if isinstance(simulator, FieldSimulator):
-        display = simulator.plant.display
-        reading, shape, nodes = display.reading, display.field_shape, display.nodes
-    save_policy(out / folder.POLICY, policy, curve, reading, shape, nodes)
+    plant = simulator.plant if isinstance(simulator, FieldSimulator) else None
+    save_policy(out / folder.POLICY, policy, curve, float(simulator.time_step), plant)
 
 
 def _discretization(simulator: Simulator) -> dict[str, Any]:
@@ -43,6 +36,7 @@ def _discretization(simulator: Simulator) -> dict[str, Any]:
         "precision": simulator.backend.dtype.name,
         "solver": plant.solver.method,
         "nonlinear": scheme_of(plant),
+        "rho": plant.rho,
     }
 
 
@@ -59,10 +53,12 @@ def finish(
     batch: int,
     plots: bool,
     messages: Messages,
+    loops: list[dict[str, Any]] | None = None,
 ) -> None:
+    """`loops` are PI loops that were tuned before."""
     store_policy(out, simulator, policy, curve)
     watch(simulator, policy, may_restart=False)
-    figures, course = measure(simulator, policy, settings.seed, batch)
+    figures, course = measure(simulator, policy, settings.seed, batch, len(curve.history), loops)
     for complaint in complaints(figures, course, policy, settings, recent_gain):
         _log.warning("%s", complaint)
     summary = _discretization(simulator) | {

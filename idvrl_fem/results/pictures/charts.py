@@ -30,7 +30,11 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
     iterations, history = np.arange(1, len(curve.history) + 1), np.array(curve.history)
     whole.plot(iterations, history, color=style.CASES[0], label="training")
     levels = {"uncontrolled_objective": "no control"} | REFERENCES
-    looks = zip((style.CASES[1], "grey", "black", "black"), ("--", "-.", ":", "--"), strict=True)
+    looks = zip(
+        (style.CASES[1], style.TARGET, "grey", "black", "black"),
+        ("--", "--", "-.", ":", "--"),
+        strict=True,
+    )
     for (key, label), (colour, dashes) in zip(levels.items(), looks, strict=True):
         if summary[key] is not None:
             whole.axhline(summary[key], color=colour, linestyle=dashes, linewidth=1.2, label=label)
@@ -48,7 +52,7 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
         left.set(yscale="log", ylim=(_LEAST_EXCESS / 1.5, None))
         left.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         left.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path)
 
 
@@ -104,6 +108,30 @@ def target_courses(path: Path, plant: Plant, courses: Floats) -> None:
         for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=6, frameon=False)
+    figure.savefig(path)
+
+
+def sweeps(path: Path, cases: list[list[dict[str, Any]]]) -> None:
+    columns = min(len(cases), 4)
+    figure = _figure(0.6 + 2.8 * -(-len(cases) // columns))
+    panels = figure.subplots(-(-len(cases) // columns), columns, squeeze=False, sharey=True).ravel()
+    for axes, sweep in zip(panels, cases, strict=False):
+        [name] = sweep[0]["values"]
+        for key, label, colour in (
+            ("objective", "policy", style.CASES[0]),
+            ("pi_objective", "tuned PI", style.TARGET),
+        ):
+            if np.isfinite(found := np.array([case[key] for case in sweep], dtype=float)).any():
+                axes.plot(
+                    [case["values"][name] for case in sweep], found, "o-", color=colour, label=label
+                )
+        axes.set_xlabel(name[:40])
+    for axes in panels[len(cases) :]:
+        axes.set_visible(False)
+    panels[0].set_ylabel("objective")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
     figure.savefig(path)
 
 

@@ -1,8 +1,6 @@
 """A scene in PyVista. Without OpenGL, VTK may kill the process, so this runs as its own.
 
-    python -m idvrl_fem.results.pictures.pyvista_view SCENE [PICTURE [ANIMATION]]
-
-With no picture to write, it opens a window with a time slider.
+python -m idvrl_fem.results.pictures.pyvista_view SCENE PICTURE [ANIMATION]
 """
 
 import sys
@@ -17,47 +15,69 @@ from idvrl_fem.results.pictures import style
 from idvrl_fem.results.scene import Scene
 
 _CELL_TYPES = {1: pyvista.CellType.LINE, 2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
+_STRIPS = (200, 50)
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """VTK would typeset what stands between dollar signs, and split columns at a bar."""
     return text.replace("$", "\\$").replace("|", "¦")
 
 
 class View:
-    def __init__(self, scene: Scene, off_screen: bool) -> None:
-        self._scene, count = scene, len(scene.panels)
+    def __init__(self, scene: Scene, off_screen: bool, strips: int = 0) -> None:
+        """So many of `_STRIPS` are left free below the panels."""
         # The graphics card has single precision, which a mesh far from the origin would exhaust.
         self._origin, self._size = scene.points.min(axis=0), np.ptp(scene.points, axis=0).max()
-        stacked = style.is_wide(scene)
+        count, stacked = len(scene.panels), style.is_wide(scene)
+        rows, columns = (count, 1) if stacked else (1, count)
+        width, height = (1000, 400) if stacked else (1100, 600) if count > 1 else (900, 750)
+        heights = [int(height * (0.75 if strips else 1))] * rows + [*_STRIPS[:strips]]
         self.plotter = pyvista.Plotter(
-            shape=(count, 1) if stacked else (1, count),
-            window_size=(1000, 400 * count)
-            if stacked
-            else (1100, 600)
-            if count > 1
-            else (900, 750),
+            shape=(len(heights), columns),
+            row_weights=heights,
+            groups=[(row, slice(None)) for row in range(rows, len(heights))] or None,
+            window_size=(width, sum(heights)),
             off_screen=off_screen,
             border=False,
             title="idvrl-fem",
         )
-        self._updates, self._titles = [], []
-        for panel in range(count):
-            self.plotter.subplot(*((panel, 0) if stacked else (0, panel)))
+        self._places = [
+            *np.ndindex(rows, columns),
+            *((row, 0) for row in range(rows, len(heights))),
+        ]
+        self.bounds = np.column_stack([np.zeros(3), self._placed(scene.points).max(axis=0)]).ravel()
+        self.plane: tuple[Any, Any] | None = None  # A normal and a point, to cut a solid at.
+        self.draw(scene)
+        for panel in range(0 if scene.is_line else count):
+            self.go_to(panel)
+            self._aim_camera(self.bounds[1::2])
+        if count > 1 and not scene.is_line:
+            self.plotter.link_views(list(range(count)))
+        self.show_frame(len(scene.times) - 1)
+
+    def go_to(self, place: int) -> None:
+        self.plotter.subplot(*self._places[place])
+
+    def draw(self, scene: Scene) -> None:
+        """In place of the last, which has the same mesh."""
+        self._scene, self._updates, self._titles = scene, [], []
+        for title in list(self.plotter.scalar_bars.keys()):
+            self.plotter.remove_scalar_bar(title, render=False)
+        for panel in range(len(scene.panels)):
+            self.go_to(panel)
+            self.plotter.renderer.clear_actors()
+            for chart in self.plotter.renderer.get_charts():
+                self.plotter.remove_chart(chart)
             self._updates.append(
                 self._add_chart(panel) if scene.is_line else self._add_field(panel)
             )
-            self._titles.append(
-                self.plotter.add_text("", position=(0.03, 0.93), viewport=True, font_size=11)
-            )
-        if count > 1 and not scene.is_line:
-            self.plotter.link_views()
-        self.show_frame(len(scene.times) - 1)
+            title = self.plotter.add_text("", position=(0.03, 0.93), viewport=True, font_size=11)
+            self._titles.append(title)
 
     def show_frame(self, frame: int) -> None:
         for panel, (update, text) in enumerate(zip(self._updates, self._titles, strict=True)):
             update(self._scene.values[panel, frame])
-            text.input = _plain(style.title(self._scene, panel, frame))
+            text.input = plain(style.title(self._scene, panel, frame))
 
     def _placed(self, points: Floats) -> Floats:
         scaled = (points.reshape(-1, len(self._origin)) - self._origin) / self._size
@@ -109,7 +129,7 @@ class View:
                 drawn = cut()
             colours, limits = scene.colours(panel)
             bar = {
-                "title": _plain(scene.scale_label(panel)),
+                "title": plain(scene.scale_label(panel)),
                 "position_x": 0.15,
                 "position_y": 0.02,
                 "width": 0.7,
@@ -133,7 +153,6 @@ class View:
             for place, (kind, colour) in enumerate(style.legend_entries(scene).items()):
                 at = (0.52 + 0.17 * place, 0.94)
                 plotter.add_text(kind, position=at, viewport=True, font_size=9, color=colour)
-        self._aim_camera(np.array(grid.bounds).reshape(3, 2)[:, 1])
 
         def update(values: Floats) -> None:
             grid["value"][:] = values
@@ -143,10 +162,12 @@ class View:
         return update
 
     def _cut_through(self, grid: Any) -> Any:
-        """If a solid's surface hides most of the field, a function that gives slices through it."""
+        """What shows a solid's inside: the user's cut, or slices if its surface hides too much."""
         scene = self._scene
         if scene.dimension < 3:
             return None
+        if self.plane is not None:
+            return lambda: grid.clip(*self.plane or ())
         if np.ptp(grid.extract_surface(algorithm=None)["value"]) > 0.5 * np.ptp(grid["value"]):
             return None
         x, y, z = self._placed(
@@ -169,7 +190,7 @@ class View:
                     at, color=colour, point_size=9, render_points_as_spheres=True, lighting=False
                 )
         for marker, colour, position in style.labels(scene):
-            label = pyvista.Label(_plain(marker.name), position=self._placed(position)[0], size=13)
+            label = pyvista.Label(plain(marker.name), position=self._placed(position)[0], size=13)
             label.prop.color, label.prop.background_color = "black", "white"
             label.prop.background_opacity, label.prop.frame_color = 0.8, colour
             label.prop.show_frame, label.prop.frame_width = True, 2
@@ -206,25 +227,6 @@ def write(scene: Scene, picture: Path, animation: Path | None) -> None:
     view.plotter.close()
 
 
-def interact(scene: Scene) -> None:
-    view = View(scene, off_screen=False)
-    view.plotter.add_slider_widget(
-        lambda t: view.show_frame(int(np.abs(scene.times - t).argmin())),
-        rng=(scene.times[0], scene.times[-1]),
-        value=scene.times[-1],
-        title="time",
-        pointa=(0.12, 0.09),
-        pointb=(0.88, 0.09),
-        interaction_event="always",
-        style="modern",
-        title_height=0.025,
-    )
-    view.plotter.show()
-
-
 if __name__ == "__main__":
-    source, *outputs = map(Path, sys.argv[1:])
-    if outputs:
-        write(Scene.load(source), outputs[0], outputs[1] if len(outputs) > 1 else None)
-    else:
-        interact(Scene.load(source))
+    source, picture, *animation = map(Path, sys.argv[1:])
+    write(Scene.load(source), picture, animation[0] if animation else None)

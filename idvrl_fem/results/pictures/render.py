@@ -13,8 +13,10 @@ import numpy as np
 
 from idvrl_fem.children import run_module
 from idvrl_fem.errors import InputError
-from idvrl_fem.results.pictures import matplotlib_view
+from idvrl_fem.results import folder
+from idvrl_fem.results.pictures import matplotlib_view, style
 from idvrl_fem.results.scene import Scene
+from idvrl_fem.results.storage import read_arrays, read_bytes
 
 OPENGL_ADVICE = "on Debian and Ubuntu: apt-get install libosmesa6 libegl1 libgl1"
 
@@ -28,17 +30,20 @@ def names_as_text() -> Iterator[None]:
         yield
 
 
-def _run_pyvista(*paths: Path, timeout: float | None) -> bool:
+def _run_pyvista(module: str, *paths: Path, timeout: float | None) -> bool:
     arguments = [str(path.absolute()) for path in paths]
-    return run_module("idvrl_fem.results.pictures.pyvista_view", arguments, timeout) is None
+    return run_module(f"idvrl_fem.results.pictures.{module}", arguments, timeout) is None
 
 
 def draw(scene: Scene, picture: Path, animation: Path | None = None) -> str:
     """Returns the name of the library that drew."""
+    scene = style.stretched(scene)
     if not scene.is_line:
         with tempfile.TemporaryDirectory() as scratch:
             scene.save(source := Path(scratch, "scene"))
-            if _run_pyvista(source, picture, *filter(None, [animation]), timeout=600):
+            if _run_pyvista(
+                "pyvista_view", source, picture, *filter(None, [animation]), timeout=600
+            ):
                 return "PyVista"
     with names_as_text():
         matplotlib_view.write(scene, picture, animation)
@@ -51,8 +56,10 @@ def has_display() -> bool:
 
 def open_window(scene_file: Path) -> None:
     Scene.load(scene_file)  # A damaged file should say so, and not blame OpenGL.
+    read_arrays(scene_file.with_name(folder.FIELDS))
+    read_bytes(scene_file.with_name(folder.CONTROL_TABLE))
     instead = f"Open report.html in {scene_file.parent}, or its fields.pvd in ParaView"
     if not has_display():
         raise InputError(f"there is no display to open a window on. {instead}")
-    if not _run_pyvista(scene_file, timeout=None):
+    if not _run_pyvista("window", scene_file.parent, timeout=None):
         raise InputError(f"PyVista could not open a window, which needs OpenGL. {instead}")

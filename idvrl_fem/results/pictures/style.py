@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,39 @@ from idvrl_fem.results.scene import Scene
 ACTUATOR, TARGET, SENSOR = "#00b4e6", "#19c837", "#e040c8"
 CASES = ("#e8590c", "#3b6fb6")
 _GROUPS = ("#d62728", "#1f77b4", "#ff7f0e", "#9467bd", "#8c564b", "#2ca02c", "#e377c2", "#17becf")
-_ANIMATION_FRAMES = 26
+_ANIMATION_FRAMES, _THINNEST = 26, 15
+
+
+def endless_colours() -> Iterator[str]:
+    return itertools.cycle(_GROUPS)
+
+
+def stretched(scene: Scene) -> Scene:
+    """A thin plate's cross-section would be a mere line."""
+    extent = np.ptp(scene.points, axis=0)
+    if len(extent) != 2 or scene.dimension != 2 or extent.max() < _THINNEST * extent.min():
+        return scene
+    factor = float(f"{extent.max() / extent.min() / 6:.1g}")
+    factors, note = (
+        np.where(extent < extent.max(), factor, 1),
+        f" ({'xy'[extent.argmin()]} stretched {factor:g} times)",
+    )
+    markers = [
+        replace(it, position=it.position * factors, outline=it.outline * factors)
+        for it in scene.markers
+    ]
+    return replace(
+        scene,
+        points=scene.points * factors,
+        markers=markers,
+        panels=[it + note for it in scene.panels],
+    )
 
 
 def coloured(markers: Sequence[Marker]) -> Iterator[tuple[Marker, str]]:
     fixed, groups = (
         {"actuator": ACTUATOR, "target": TARGET, "sensor": SENSOR},
-        itertools.cycle(_GROUPS),
+        endless_colours(),
     )
     return ((marker, fixed.get(marker.kind) or next(groups)) for marker in markers)
 

@@ -1,0 +1,1 @@
+"""A trained policy as ONNX, or as C."""

@@ -1,0 +1,90 @@
+"""One step of a policy as C99, which needs only libm, and no heap."""
+
+import math
+import re
+import textwrap
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from idvrl_fem.errors import InputError
+from idvrl_fem.learning.networks import CLOCK_SIZE, Cnn, Gru, kind_of
+from idvrl_fem.results.trained_policy import TrainedPolicy
+
+
+def _harmless(text: str) -> str:
+    """In a comment, with nothing that could end it, join lines or form a trigraph."""
+    return re.sub(r"[^A-Za-z0-9 _.,:;()'+=-]", "_", text)
+
+
+def _literal(value: float) -> str:
+    return np.format_float_scientific(np.float32(value), unique=True, trim="0") + "f"
+
+
+def _listed(values: Any) -> str:
+    numbers = ", ".join(map(_literal, np.ravel(values).clip(-1e30, 1e30)))
+    return textwrap.fill(
+        numbers, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+    )
+
+
+def _tables(policy: TrainedPolicy) -> dict[str, Any]:
+    """Those that the code reads. Matrices have a row for each result."""
+    core, path = policy.core, policy.core.linear
+    tables: dict[str, Any] = {
+        name.replace(".", "_"): it for name, it in core.network.named_parameters()
+    }
+    tables |= dict(zip(("mean", "scale"), core.input_scaling(), strict=True))
+    tables |= {"offset": core.offset, "mixing": core.mixing.T}
+    if not core.time_input:
+        del tables["clock_weight"]
+    if core.bounded:
+        tables |= {"bounds": core.bounds, "softness": core.softness}
+    if path is not None:
+        tables |= {
+            "centre": path.centre,
+            "projection": path.projection.T,
+            "gains": path.gains,
+            "schedule": path.schedule,
+        }
+        tables |= {"knots": path.knots} if len(path.knots) > 1 else {}
+        tables |= {"decay": path.decay, "intake": path.intake} if core.reads_memory else {}
+    if policy.slew is not None:
+        tables["slew"] = policy.slew
+    return {name: table.detach().numpy() for name, table in tables.items()}
+
+
+def c_files(policy: TrainedPolicy, description: list[str], name: str) -> dict[str, bytes]:
+    core, network, shape = policy.core, policy.core.network, tuple(policy.core.mean.shape)
+    if kind_of(network) == "custom":
+        raise InputError("only the built-in networks can be written as C. For your own, use ONNX")
+    tables = _tables(policy)
+    if any(np.isnan(table).any() for table in tables.values()):
+        raise InputError("the policy's weights are not finite")
+    files = jinja2.Environment(
+        loader=jinja2.PackageLoader("idvrl_fem.export", "."),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    files.filters |= {"harmless": _harmless, "listed": _listed, "literal": _literal}
+    facts = {
+        "name": name,
+        "NAME": name.upper(),
+        "description": description,
+        "policy": policy,
+        "core": core,
+        "path": core.linear,
+        "tables": tables,
+        "kind": "cnn" if isinstance(network, Cnn) else "gru" if isinstance(network, Gru) else "fnn",
+        "shape": shape,
+        "readings": math.prod(policy.reading_shape),
+        "observations": math.prod(shape),
+        "clock_size": CLOCK_SIZE,
+    }
+    return {
+        f"{name}.{it}": files.get_template(f"controller.{it}.jinja").render(facts).encode()
+        for it in "ch"
+    }

@@ -1,0 +1,200 @@
+"""What an engineer would try first: a fixed schedule and PI loops, tuned on the objective."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.learning.rollouts import Controller, roll_out, to_numpy
+from idvrl_fem.learning.twins import mean_objective
+from idvrl_fem.plant.cost import PlacedTarget
+from idvrl_fem.plant.parts import Moment
+from idvrl_fem.simulation.goals import Goal
+from idvrl_fem.simulation.simulator import FieldSimulator
+
+_ROLLOUTS, _MOST_LOOPS = 32, 8
+_COMMON_TRIALS, _TRIALS_FOR_EACH_LOOP, _MOST_TRIALS = 45, 45, 180
+
+
+def _badness(simulator: FieldSimulator, controller: Controller, seed: int) -> float:
+    objective = mean_objective(roll_out(simulator, controller, seed, range(_ROLLOUTS)).costs)
+    return math.asinh(1e6 * min(objective, 1e200))
+
+
+def _improved(
+    badness: Callable[[Floats], float], first: Floats, steps: Floats, trials: int
+) -> Floats:
+    if trials <= len(first) + 1:
+        return first
+    options = {"maxfev": trials, "adaptive": True, "fatol": 1e-3, "xatol": np.inf}
+    simplex = {"initial_simplex": np.vstack([first, first + np.diag(steps)])}
+    return np.asarray(
+        optimize.minimize(badness, first, method="Nelder-Mead", options=options | simplex).x
+    )
+
+
+def tuned_schedule(
+    simulator: FieldSimulator, policy: Controller, batch: int, seed: int, trials: int
+) -> Controller:
+    """The policy's mean controls, which are the best schedule on a linear plant, then rescaled.
+
+    It knows the set-points, and nothing else.
+    """
+    count, seen = len(simulator.gram), np.flatnonzero([it.seen for it in simulator.plant.ranges])
+    known: list[Floats] = []
+
+    def causes() -> Floats:
+        return np.pad(simulator.values()[count + seen].T, ((0, 0), (1, 0)), constant_values=1)
+
+    def noting(step: int, observation: Batch) -> Batch:
+        known.append(causes())
+        return policy(step, observation)
+
+    controls = roll_out(simulator, noting, seed, range(batch)).controls
+    sound = np.isfinite(controls).all(axis=(0, 2))
+    laws = np.linalg.pinv(np.array(known)[:, sound]) @ controls[:, sound]
+    hats = np.interp(
+        np.linspace(0, 2, simulator.steps)[:, None] - np.arange(3), [-1, 0, 1], [0, 1, 0]
+    )
+
+    def scaled(factors: Floats) -> Controller:
+        return lambda step, _: ((hats[step] @ factors) * causes() @ laws[step]).clip(
+            *simulator.bounds
+        )
+
+    return scaled(
+        _improved(
+            lambda it: _badness(simulator, scaled(it), seed), np.ones(3), np.full(3, -0.1), trials
+        )
+    )
+
+
+@dataclass(frozen=True)
+class Loop:
+    """u = gain · (e + ∫ e dt / integral_time), with e = reference − the sensor's reading.
+
+    The reference lies `reach` of the way from `start` to the wanted mean of the `target`.
+    """
+
+    sensor: int
+    target: int
+    gain: float
+    integral_time: float
+    start: float
+    reach: float
+
+
+class PiLoops:
+    """A `Controller`. The integral stops while it would push an input past its bound."""
+
+    def __init__(self, simulator: FieldSimulator, loops: list[Loop]) -> None:
+        self._simulator, self._sensors, plant = (
+            simulator,
+            [it.sensor for it in loops],
+            simulator.plant,
+        )
+        self._goals = [
+            Goal(plant.cost.targets[it.target], plant, simulator.backend) for it in loops
+        ]
+        self._laws = np.array([(it.gain, it.integral_time, it.start, it.reach) for it in loops]).T
+
+    def __call__(self, step: int, observation: Batch) -> Floats:
+        simulator, (gain, integral_time, start, reach) = self._simulator, self._laws
+        readings = to_numpy(observation).reshape(len(observation), -1)[:, self._sensors]
+        values = simulator.backend.constant(simulator.values())
+        moment, wanted = (
+            Moment(step * simulator.time_step, values, values),
+            np.empty(readings.shape),
+        )
+        for column, goal in enumerate(self._goals):
+            own = to_numpy(goal.wanted(values, moment))
+            wanted[:, column] = goal.part.mean(
+                np.broadcast_to(own, (len(goal.part.offset), own.shape[1]))
+            )
+        push = gain * (start + reach * (wanted - start) - readings)
+        before = np.zeros_like(push) if step == 0 else self._integral
+        after = before + push * simulator.time_step / integral_time
+        controls = (push + after).clip(*simulator.bounds)
+        self._integral: Floats = np.where((push + after - controls) * push > 0, before, after)
+        return np.asarray(controls)
+
+
+def _responses(simulator: FieldSimulator, seed: int) -> tuple[Floats, Floats]:
+    """The first readings, and their change for each unit of a small steady input, early on."""
+    count, steps = len(simulator.gram), max(1, simulator.steps // 4 + len(simulator.control_poles))
+    sizes = 0.01 / np.sqrt(simulator.gram.diagonal())
+    sizes = np.where(simulator.bounds[1] > simulator.plant.drive.rest, sizes, -sizes)
+    ends = []
+    for nudge in np.vstack([np.zeros(count), np.diag(sizes)]):
+        readings = first = np.array(to_numpy(simulator.reset(seed, range(_ROLLOUTS))))
+        for _ in range(min(steps, simulator.steps)):
+            control = np.tile(simulator.plant.drive.rest + nudge, (_ROLLOUTS, 1))
+            readings = simulator.step(simulator.backend.constant(control))[0]
+        ends.append(np.array(to_numpy(readings), dtype=float).reshape(_ROLLOUTS, -1))
+    changes = np.nan_to_num(np.median(np.subtract(ends[1:], ends[0]), axis=1))
+    return first.mean(axis=0).ravel(), changes / sizes[:, None]
+
+
+def tuned_loops(simulator: FieldSimulator, seed: int) -> list[Loop] | None:
+    """Each actuator gets a sensor of its own that it moves most. None if they cannot be paired."""
+    plant, count = simulator.plant, len(simulator.gram)
+    readings, nodes = plant.readings.matrix, plant.display.nodes
+    if not plant.readings.are_sensors or count > _MOST_LOOPS or readings.shape[0] > 8 * _MOST_LOOPS:
+        return None
+    aims = {
+        sensor: _aim_of(row.reshape(-1, len(nodes)), simulator)
+        for sensor, row in enumerate(plant.display.reading.toarray())
+    }
+    usable = [sensor for sensor, aim in aims.items() if aim is not None]
+    if len(usable) < count:
+        return None
+    starts, responses = _responses(simulator, seed)
+    sensors = np.array(usable)[
+        optimize.linear_sum_assignment(-np.log(np.abs(responses[:, usable]) + 1e-300))[1]
+    ]
+    if not (own := responses[np.arange(count), sensors]).all():
+        return None
+
+    def loops(x: Floats) -> list[Loop]:
+        gains, times, reaches = np.broadcast_to(x.reshape(3, -1), (3, count))
+        duration = simulator.steps * simulator.time_step
+        laws = zip(
+            np.exp(gains) / own, duration * np.exp(times), starts[sensors], reaches, strict=True
+        )
+        return [
+            Loop(int(it), aims[it] or 0, *map(float, law))
+            for it, law in zip(sensors, laws, strict=True)
+        ]
+
+    def badness(x: Floats) -> float:
+        return _badness(simulator, PiLoops(simulator, loops(x)), seed)
+
+    steps = np.array([0.7, 1.0, 0.05])
+    best = min((np.array([it, -1.0, 1.0]) for it in np.arange(-2.0, 7.0, 1.2)), key=badness)
+    best = _improved(badness, best, steps, _COMMON_TRIALS)
+    trials = min(_TRIALS_FOR_EACH_LOOP * count, _MOST_TRIALS)
+    return loops(_improved(badness, best.repeat(count), steps.repeat(count) / 2, trials))
+
+
+def _aim_of(weights: Floats, simulator: FieldSimulator) -> int | None:
+    """The nearest target on the field that a sensor reads with these weights, by field and node."""
+    display, targets = simulator.plant.display, simulator.plant.cost.targets
+    field, node = np.unravel_index(np.abs(weights).argmax(), weights.shape)
+
+    def fits(part: PlacedTarget) -> bool:
+        return bool(
+            part.weight
+            and not part.balance
+            and part.field == display.fields[field]
+            and weights.any()
+        )
+
+    def distance(k: int) -> float:
+        return float(
+            np.linalg.norm(display.nodes[targets[k].nodes] - display.nodes[node], axis=1).min()
+        )
+
+    return min((k for k, part in enumerate(targets) if fits(part)), key=distance, default=None)
