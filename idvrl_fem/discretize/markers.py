@@ -63,6 +63,8 @@ def _target(mesh: Mesh, name: str, target: Target) -> Marker:
     if target.where is not None:
         inside = (sample(target.where, mesh.points) != 0)[cells].sum(axis=1)
         cells = cells[inside >= min(inside.max(), mesh.dimension)]
+    if mesh.dimension == 3 and len(cells) == len(mesh.cells):  # Its edges would hide the field.
+        return _marker(mesh, "target", name, _most_central(mesh.points))
     return _group(mesh, "target", name, cells)
 
 

@@ -60,7 +60,7 @@ def upwinding(
     pairs.data = (2 * np.maximum(*peclet[np.array(pairs.coords)]) - 1).clip(0, 1) * (
         pairs.row != pairs.col
     )
-    if peclet.max() > 1:
+    if peclet.max() > 1.01:
         _log.info(
             "The mesh Péclet number reaches %.3g, so upwinding adds diffusion. A finer mesh gives "
             "sharper fronts.",

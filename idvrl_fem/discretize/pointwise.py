@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Sparse
-from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.backend import Backend, Operator
+from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.compute.host import Host
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
 from idvrl_fem.model.equation import Equation, Term
-from idvrl_fem.model.values import Coefficient
+from idvrl_fem.model.values import Coefficient, variables_of
 from idvrl_fem.plant.parts import AddTerms, Moment
 
 # A field, and the axis of its test function's derivative, if any.
@@ -89,10 +90,36 @@ class Adder:
         self._place, self._reach, self._coordinates = place, reach, scope.mesh.coordinates
         self._integral = cache(lambda test: backend.operator(factor * place.integral(test)))
         self._scratch = cache(lambda width: backend.zeros(len(place.points.places), width))
-        self._held = [backend.constant(usual[:, None]) for _, usual in place.terms]
+        self._scope, self._backend, self._factor = scope, backend, factor
+        self._rows = cache(lambda shape: backend.zeros(*shape))
+        # A coefficient that is the same everywhere only scales one matrix, which is far quicker.
+        in_space = {*AXES, *scope.unknowns.fields}
+        self._terms, self._scaled = [], []
+        for term, usual in place.terms:
+            if isinstance(term.coefficient, dict) or variables_of(term.coefficient) & in_space:
+                self._terms.append((term, backend.constant(usual[:, None])))
+            else:
+                self._scaled.append((term, float(usual[0]), self._with_unit_coefficient(term)))
         self.at, self._before = (StateAtPoints(scope, place.points, backend) for _ in range(2))
 
+    def _with_unit_coefficient(self, term: Term) -> Operator:
+        place, sign = self._place, -1 if term.kind == "weak_derivative" else 1
+        pairs = derivatives_in(term, self._coordinates)
+        matrix = sum(
+            place.integral((term.row, it)) @ place.points.operator(along) for along, it in pairs
+        )
+        matrix, offset = self._scope.unknowns.reading(
+            term.of or term.row, sign * self._factor * matrix
+        )
+        return self._backend.operator(matrix, None if term.kind == "rate" else offset)
+
     def __call__(self, state: Batch, moment: Moment, right: Batch) -> None:
+        at = self.at.move_to(state, moment, self._place.lead)
+        for term, usual, operator in self._scaled:
+            rows = self._rows(tuple(right.shape))
+            operator((state - moment.before) / self._reach if term.kind == "rate" else state, rows)
+            rows *= usual - at.coefficient(term.coefficient)
+            right += rows
         scratch = self._scratch(right.shape[1])
         for test, density in self._densities(state, moment):
             # The kernels check no bounds, and an equation may return any shape that broadcasts.
@@ -102,14 +129,14 @@ class Adder:
             self._integral(test)(density, right, True)
 
     def _densities(self, state: Batch, moment: Moment) -> Iterator[tuple[Test, Batch]]:
-        place, at = self._place, self.at.move_to(state, moment, self._place.lead)
+        place, at = self._place, self.at
         if place.equation is not None:
             yield from (((row, None), it) for row, it in place.equation.source(at).items())
             for row, flux in place.equation.flux(at).items():
                 yield from (((row, axis), density) for axis, density in enumerate(flux))
         for row, value in place.sources:
             yield (row, None), at.coefficient(value)
-        for (term, _), held in zip(place.terms, self._held, strict=True):
+        for term, held in self._terms:
             of, missing = term.of or term.row, held - at.coefficient(term.coefficient)
             if term.kind == "rate":
                 before = self._before.move_to(moment.before, moment).value(of)

@@ -19,7 +19,8 @@ def check_size(problem: Problem, ranks: int = 1) -> None:
     state = fields * (12 * nodes + (1 + 2 * (mesh.dimension + 1)) * cells)
     word = 8 if settings.precision == "float64" else 4
     sizes = reading_count(problem), len(problem.actuators)
-    need = learner_bytes(problem.steps, settings.rollouts, ranks, *sizes)
+    periods = round(problem.practice * problem.duration / problem.period)
+    need = learner_bytes(periods, settings.rollouts, ranks, *sizes)
     need += padded(math.ceil(settings.rollouts / ranks)) * word * state
     need += BYTES_PER_CELL * fields * cells
     what = f"{settings.rollouts:,} rollouts of {problem.steps:,} steps on {nodes:,} nodes"

@@ -6,7 +6,7 @@ import io
 import logging
 import math
 import warnings
-from unittest import mock
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,17 @@ class _Step(nn.Module):
         return (controls[0],) if memory is None else (controls[0], memory[0, 0])
 
 
+@contextlib.contextmanager
+def _no_logging() -> Iterator[None]:
+    """The exporter tells of every library that it could use and does not find."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
 def onnx_model(policy: TrainedPolicy, description: list[str]) -> bytes:
     """Its inputs and outputs are flat, and those that the policy has no use for are left out."""
     if not all(map(importlib.util.find_spec, ("onnx", "onnxscript"))):
@@ -41,7 +52,7 @@ def onnx_model(policy: TrainedPolicy, description: list[str]) -> bytes:
     with (
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),
-        mock.patch.object(logging.root.manager, "disable", logging.WARNING),
+        _no_logging(),
         torch.no_grad(),
     ):
         program = torch.onnx.export(

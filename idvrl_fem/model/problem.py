@@ -24,6 +24,7 @@ from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Targ
 from idvrl_fem.model.settings import Training
 from idvrl_fem.model.spec import Listed, Name, Positive, Spec, Typed
 
+_PRACTICE = 4
 _WITH_TYPE = PlainSerializer(Typed.to_data)
 _AnyCondition = Annotated[Condition, PlainValidator(Condition.from_data), _WITH_TYPE]
 
@@ -129,6 +130,12 @@ class Problem(Spec):
         if settings.time_input is None:
             settings = settings.replace(time_input=self.varies_in_time)
         return settings
+
+    @property
+    def practice(self) -> int:
+        """The durations that a training rollout lasts. A regulator must see slow modes settle."""
+        is_regulator = not (self.training.time_input or self.varies_in_time)
+        return _PRACTICE if self.ranges and is_regulator else 1
 
     @model_validator(mode="before")
     @classmethod

@@ -141,8 +141,10 @@ def measure(
                 simulator, lambda k, _: law.control(simulator.states(True), k), seed, batch
             )
             beside = best, law.objective
-    controlled.in_detail = True
-    objective, error = _estimate(controlled, _MOST_ROLLOUTS, beside)
+    # Ranges spread the objective too far for any number of rollouts to pin it down.
+    has_ranges = isinstance(simulator, FieldSimulator) and simulator.plant.ranges
+    most, controlled.in_detail = _MOST_IDLE_ROLLOUTS if has_ranges else _MOST_ROLLOUTS, True
+    objective, error = _estimate(controlled, most, beside)
     sampled, state_cost = controlled.sound.sum(axis=0)
     figures: dict[str, Any] = {
         "objective": objective,
@@ -170,25 +172,38 @@ def measure(
         figures["targets"] = [target | {"uncontrolled": alone} for target, alone in each]
         figures["actuators"] = controlled.performance.actuators()
     if isinstance(simulator, FieldSimulator):
-        figures |= _beside_rivals(simulator, steer, known, seed, batch, iterations, loops)
+        figures |= _beside_rivals(
+            simulator,
+            steer,
+            (objective, controlled.pairs[:, 0]),
+            known,
+            seed,
+            batch,
+            iterations,
+            loops,
+        )
     return figures, controlled.course()
 
 
 def _beside_rivals(
     simulator: FieldSimulator,
     policy: Controller,
+    result: tuple[float, Floats],
     known: References,
     seed: int,
     batch: int,
     iterations: int,
     stored: list[dict[str, Any]] | None,
 ) -> dict[str, Any]:
-    """Tuning has noise of its own, and takes about as many rollouts as training at most."""
+    """`result` is the policy's objective and its pairs. A rival runs on the first of those."""
 
     def objective(rival: Controller) -> float:
         trials = _Trials(simulator, rival, seed, batch)
         mean = _estimate(trials, _LEAST_ROLLOUTS)[0]
-        return math.inf if trials.blown_up else mean
+        own = result[1][: len(trials.pairs)].mean()
+        # The same luck befell both, as far as their costs are alike.
+        luck = (own - result[0]) * min(1.0, mean / own) if own > 0 else 0.0
+        return math.inf if trials.blown_up else float(mean - luck)
 
     figures: dict[str, Any] = {"schedule_is_exact": known.schedule is not None}
     tuning, is_worthwhile = seed_for(seed, "tune"), iterations >= _LEAST_ITERATIONS_FOR_RIVALS

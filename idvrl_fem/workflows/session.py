@@ -65,7 +65,9 @@ def run_session(
     destination: Destination,
     plots: bool,
     messages: Messages,
+    practised: Simulator | None = None,
 ) -> None:
+    """It is judged on `simulator`, and learns on `practised` if that is given."""
     out, team = destination.path, destination.team
     checkpoint, seconds = None, 0.0
     if saved := destination.earlier(folder.CHECKPOINT):
@@ -82,7 +84,7 @@ def run_session(
     else:
         watch(simulator, None)
         _log.info("Probing for the scales of the controls and the readings.")
-    trainer = make_trainer(simulator, settings, team, network, device, checkpoint)
+    trainer = make_trainer(practised or simulator, settings, team, network, device, checkpoint)
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:

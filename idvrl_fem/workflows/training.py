@@ -1,5 +1,6 @@
 """Train a controller for a problem."""
 
+import logging
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +16,14 @@ from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
-from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
+from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors, simulator_on
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.workflows.session import Destination, run_session
+
+_log = logging.getLogger(__name__)
 
 
 def train(
@@ -74,8 +77,24 @@ def train(
                 if network is not None and untrained is not None:
                     network.load_state_dict(untrained)
             simulator, device = placed_simulator(plant, training, network, team)
+            practised = None
+            if problem.practice > 1:
+                _log.info("As a regulator, it trains on %d times the duration.", problem.practice)
+                gpu = None if device.type == "cpu" else device
+                practised = simulator_on(plant.prolonged(problem.practice), gpu)
             noted = record | {"nonlinear": scheme_of(plant)}
-            run_session(simulator, network, device, training, noted, mesh_data, to, plots, messages)
+            run_session(
+                simulator,
+                network,
+                device,
+                training,
+                noted,
+                mesh_data,
+                to,
+                plots,
+                messages,
+                practised,
+            )
 
         implicit_if_need_be(first, attempt)
     return Run(path)

@@ -47,6 +47,7 @@ class View:
         ]
         self.bounds = np.column_stack([np.zeros(3), self._placed(scene.points).max(axis=0)]).ravel()
         self.plane: tuple[Any, Any] | None = None  # A normal and a point, to cut a solid at.
+        self._titles: list[Any] = []
         self.draw(scene)
         for panel in range(0 if scene.is_line else count):
             self.go_to(panel)
@@ -60,19 +61,21 @@ class View:
 
     def draw(self, scene: Scene) -> None:
         """In place of the last, which has the same mesh."""
-        self._scene, self._updates, self._titles = scene, [], []
+        self._scene, self._updates, self._titles = scene, [], self._titles * scene.is_line
+        self.plotter.suppress_rendering = True
         for title in list(self.plotter.scalar_bars.keys()):
             self.plotter.remove_scalar_bar(title, render=False)
         for panel in range(len(scene.panels)):
             self.go_to(panel)
-            self.plotter.renderer.clear_actors()
-            for chart in self.plotter.renderer.get_charts():
-                self.plotter.remove_chart(chart)
+            if not scene.is_line:  # It would also remove the layer that holds charts.
+                self.plotter.renderer.clear_actors()
             self._updates.append(
                 self._add_chart(panel) if scene.is_line else self._add_field(panel)
             )
-            title = self.plotter.add_text("", position=(0.03, 0.93), viewport=True, font_size=11)
-            self._titles.append(title)
+            if len(self._titles) == panel:
+                looks = {"position": (0.03, 0.93), "viewport": True, "font_size": 11}
+                self._titles.append(self.plotter.add_text("", **looks))
+        self.plotter.suppress_rendering = False
 
     def show_frame(self, frame: int) -> None:
         for panel, (update, text) in enumerate(zip(self._updates, self._titles, strict=True)):
@@ -87,9 +90,13 @@ class View:
         scene = self._scene
         order = np.argsort(scene.points[:, 0])
         x, (low, high) = scene.points[order, 0], np.quantile(scene.on_scale_of(panel), [0, 1])
-        chart = pyvista.Chart2D(
-            size=(0.96, 0.72), loc=(0.02, 0.18), x_label="x", y_label=scene.scale_label(panel)
-        )
+        if not self.plotter.renderer.has_charts:
+            self.plotter.add_chart(
+                pyvista.Chart2D(size=(0.96, 0.86), loc=(0.02, 0.04), x_label="x")
+            )
+        [chart] = self.plotter.renderer.get_charts()
+        chart.clear()
+        chart.y_label = plain(scene.scale_label(panel))
         line = chart.line(x, 0 * x, color=style.CASES[panel], width=3)
         for marker, colour in style.coloured(scene.markers):
             if marker.kind == "target":
@@ -99,7 +106,6 @@ class View:
             else:
                 chart.line(np.repeat(marker.position, 2), [low, high], color=colour, style="--")
         chart.y_range = [low, high if high > low else low + 1]
-        self.plotter.add_chart(chart)
         return lambda values: line.update(x, values[order])
 
     def _add_field(self, panel: int) -> Any:

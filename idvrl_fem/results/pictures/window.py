@@ -122,10 +122,13 @@ class Window:
             times[-1],
             pointa=(0.45, 0.35),
             pointb=(0.97, 0.35),
-            slider_width=0.02,
-            tube_width=0.008,
+            slider_width=0.35,
+            tube_width=0.12,
         )
-        self._slider.GetRepresentation().ShowSliderLabelOff()
+        handle = self._slider.GetRepresentation()
+        handle.ShowSliderLabelOff()
+        handle.SetSliderLength(0.02)
+        handle.GetSliderProperty().SetColor(0.2, 0.3, 0.7)
         self._slider.AddObserver(
             "InteractionEvent",
             lambda slider, _: self.show(
