@@ -56,6 +56,17 @@ def test_a_stored_firedrake_form_evaluates_and_resumes_without_firedrake():
     assert iv.evaluate("form", **QUICK).summary["objective"] < 1.02 * before["objective"]
 
 
+def test_a_stored_regulator_keeps_its_problem_and_its_controls():
+    shutil.copytree(ROOT / "tests/fixtures/format2", "new")
+    problem, run = iv.load_problem("new/regulator.toml"), iv.Run("new/regulator")
+    assert problem.model_dump(exclude={"training"}) == run.problem.model_dump(exclude={"training"})
+    again = iv.evaluate(run, **QUICK)
+    assert again.summary["objective"] == pytest.approx(run.summary["objective"], rel=0.01)
+    np.testing.assert_allclose(again.field(), run.field(), atol=0.01)
+    assert iv.load_policy(run).set_points == {"wanted": (1, 2)}
+    assert len(iv.train(problem, run.path, resume=True, iterations=4, **QUICK).history) == 4
+
+
 def test_a_stored_scene_still_draws():
     from idvrl_fem.results.pictures import matplotlib_view
     from idvrl_fem.results.scene import Scene

@@ -113,7 +113,7 @@ def test_mistakes_are_named(right, wrong, message):
         ),
         (
             'type = "heat"',
-            'type = "heat"\nheating = "-20 * u^3"',
+            'type = "heat"\nheating = "20 * u^3"',
             "too long for the nonlinear term",
         ),
         ('type = "heat"', 'type = "heat"\nheating = "-0.2 * u^3"', None),

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 
 from idvrl_fem.arrays import Bools, Floats
 from idvrl_fem.errors import InputError
@@ -73,10 +74,20 @@ def _evolving(split: Split, layout: Layout) -> Bools:
     return np.asarray(has_rate)
 
 
+def _as_field(value: Any, shape: tuple[int, ...]) -> Any:
+    """Firedrake would copy a plain number into each coefficient, also where those are moments."""
+    if not isinstance(value, ufl.classes.RealValue):
+        return value
+    return fd.Constant(np.full(shape, float(value)))
+
+
 def _dirichlet_values(model: Model) -> tuple[Callable[[float], Floats], Bools]:
     """The values at a time, with NaN where there are none, and which of them change."""
     variables, values = model.variables, fd.Function(model.variables.space)
-    conditions = [where.reconstruct(V=part, g=value) for part, value, where in model.conditions]
+    conditions = [
+        where.reconstruct(V=part, g=_as_field(value, part.value_shape))
+        for part, value, where in model.conditions
+    ]
 
     def applied(conditions: list[Any], t: float) -> Floats:
         variables.set_time(t)

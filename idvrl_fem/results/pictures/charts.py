@@ -93,6 +93,8 @@ def target_courses(path: Path, plant: Plant, courses: Floats) -> None:
             left.plot(times, wanted, color="black", linestyle=":", label="wanted")
             right.plot(times, error, color=colour)
             right.set(ylabel="error", yscale="log" if error.min() > 0 else "linear")
+            right.yaxis.set_major_formatter("{x:g}")
+            right.yaxis.set_minor_formatter("{x:g}" if error.max() < 5 * error.min() else "")
             if part.tolerance:
                 right.axhline(part.tolerance, color=style.TARGET, linestyle="--", label="tolerance")
         if not part.shares.all():
@@ -123,7 +125,11 @@ def sweeps(path: Path, cases: list[list[dict[str, Any]]]) -> None:
         ):
             if np.isfinite(found := np.array([case[key] for case in sweep], dtype=float)).any():
                 axes.plot(
-                    [case["values"][name] for case in sweep], found, "o-", color=colour, label=label
+                    [case["values"][name] for case in sweep],
+                    found,
+                    "o-" if key == "objective" else "x--",
+                    color=colour,
+                    label=label,
                 )
         axes.set_xlabel(name[:40])
     for axes in panels[len(cases) :]:
