@@ -18,7 +18,7 @@ def told(run, capsys, *phrases):
 
 
 def test_a_run_that_was_cut_short(capsys):
-    run = iv.train(short("quiet_rod"), iterations=1, **QUICK)
+    run = iv.train(short("unstable_rod"), iterations=1, **QUICK)
     assert told(run, capsys, "far from the optimum", "still improving", "--resume")
 
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.backend import Backend, Operator
-from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.compute.host import Host
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
+from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation, Term
 from idvrl_fem.model.values import Coefficient, variables_of
 from idvrl_fem.plant.parts import AddTerms, Moment

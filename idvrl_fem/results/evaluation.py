@@ -14,14 +14,13 @@ from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.rollouts import Controller, idle, roll_out, seed_for, to_numpy
 from idvrl_fem.results.performance import Performance
-from idvrl_fem.results.rivals import Loop, PiLoops, tuned_loops, tuned_schedule
+from idvrl_fem.results.rivals import PiLoops, Rivals, tuned_schedule
 from idvrl_fem.results.robustness import over_the_ranges
 from idvrl_fem.simulation.references import References, references
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _log = logging.getLogger(__name__)
 _LEAST_ROLLOUTS, _MOST_ROLLOUTS, _MOST_IDLE_ROLLOUTS = 200, 20_000, 1000
-_LEAST_ITERATIONS_FOR_RIVALS = 20  # A shorter run is only a trial.
 _PRECISION, _PRECISION_BESIDE_OPTIMUM = 0.005, 0.002
 
 
@@ -118,12 +117,7 @@ def _estimate(
 
 @np.errstate(all="ignore")
 def measure(
-    simulator: Simulator,
-    policy: Policy,
-    seed: int,
-    batch: int,
-    iterations: int,
-    loops: list[dict[str, Any]] | None,
+    simulator: Simulator, policy: Policy, seed: int, batch: int, rivals: Rivals
 ) -> tuple[dict[str, Any], Course]:
     """The figures of `summary.json` that come from rollouts. All cases share their noise."""
     seed, batch = seed_for(seed, "evaluate"), batch + batch % 2
@@ -179,8 +173,7 @@ def measure(
             known,
             seed,
             batch,
-            iterations,
-            loops,
+            rivals,
         )
     return figures, controlled.course()
 
@@ -192,8 +185,7 @@ def _beside_rivals(
     known: References,
     seed: int,
     batch: int,
-    iterations: int,
-    stored: list[dict[str, Any]] | None,
+    rivals: Rivals,
 ) -> dict[str, Any]:
     """`result` is the policy's objective and its pairs. A rival runs on the first of those."""
 
@@ -206,14 +198,13 @@ def _beside_rivals(
         return math.inf if trials.blown_up else float(mean - luck)
 
     figures: dict[str, Any] = {"schedule_is_exact": known.schedule is not None}
-    tuning, is_worthwhile = seed_for(seed, "tune"), iterations >= _LEAST_ITERATIONS_FOR_RIVALS
-    if known.schedule is None and is_worthwhile:
-        schedule = tuned_schedule(simulator, policy, batch, tuning, min(iterations // 4, 25))
+    if known.schedule is None and rivals.are_worthwhile:
+        trials = min(rivals.iterations // 4, 25)
+        schedule = tuned_schedule(simulator, policy, batch, seed_for(seed, "tune"), trials)
         figures["schedule_objective"] = objective(schedule)
-    if stored is None:
-        loops = tuned_loops(simulator, tuning) if is_worthwhile else None
-    else:
-        loops = [Loop(**it) for it in stored]
-    rival = PiLoops(simulator, loops) if loops else None
-    figures |= {"pi_objective": rival and objective(rival), "pi_loops": [*map(asdict, loops or ())]}
+    rival = PiLoops(simulator, rivals.loops) if rivals.loops else None
+    figures |= {
+        "pi_objective": rival and objective(rival),
+        "pi_loops": [*map(asdict, rivals.loops)],
+    }
     return figures | over_the_ranges(simulator, policy, rival, seed, batch)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -15,7 +16,7 @@ from idvrl_fem.plant.parts import Moment
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_ROLLOUTS, _MOST_LOOPS = 32, 8
+_ROLLOUTS, _MOST_LOOPS, _LEAST_ITERATIONS = 32, 8, 20
 _COMMON_TRIALS, _TRIALS_FOR_EACH_LOOP, _MOST_TRIALS = 45, 45, 180
 
 
@@ -87,6 +88,17 @@ class Loop:
     reach: float
 
 
+class Rivals(NamedTuple):
+    """For a run of so many `iterations`. Tuning is not worth its time after a mere trial."""
+
+    iterations: int
+    loops: list[Loop]
+
+    @property
+    def are_worthwhile(self) -> bool:
+        return self.iterations >= _LEAST_ITERATIONS
+
+
 class PiLoops:
     """A `Controller`. The integral stops while it would push an input past its bound."""
 
@@ -138,25 +150,25 @@ def _responses(simulator: FieldSimulator, seed: int) -> tuple[Floats, Floats]:
     return first.mean(axis=0).ravel(), changes / sizes[:, None]
 
 
-def tuned_loops(simulator: FieldSimulator, seed: int) -> list[Loop] | None:
-    """Each actuator gets a sensor of its own that it moves most. None if they cannot be paired."""
+def tuned_loops(simulator: FieldSimulator, seed: int) -> list[Loop]:
+    """Each actuator gets a sensor of its own that it moves most. Empty if they do not pair."""
     plant, count = simulator.plant, len(simulator.gram)
     readings, nodes = plant.readings.matrix, plant.display.nodes
     if not plant.readings.are_sensors or count > _MOST_LOOPS or readings.shape[0] > 8 * _MOST_LOOPS:
-        return None
+        return []
     aims = {
         sensor: _aim_of(row.reshape(-1, len(nodes)), simulator)
         for sensor, row in enumerate(plant.display.reading.toarray())
     }
     usable = [sensor for sensor, aim in aims.items() if aim is not None]
     if len(usable) < count:
-        return None
+        return []
     starts, responses = _responses(simulator, seed)
     sensors = np.array(usable)[
         optimize.linear_sum_assignment(-np.log(np.abs(responses[:, usable]) + 1e-300))[1]
     ]
     if not (own := responses[np.arange(count), sensors]).all():
-        return None
+        return []
 
     def loops(x: Floats) -> list[Loop]:
         gains, times, reaches = np.broadcast_to(x.reshape(3, -1), (3, count))

@@ -7,10 +7,12 @@ from typing import Any
 from idvrl_fem.learning.networks import kind_of
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.rollouts import seed_for
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.evaluation import measure
+from idvrl_fem.results.rivals import Loop, Rivals, tuned_loops
 from idvrl_fem.results.sample import record_sample
 from idvrl_fem.results.storage import read_json, write_json
 from idvrl_fem.results.trained_policy import save_policy
@@ -54,11 +56,16 @@ def finish(
     plots: bool,
     messages: Messages,
     loops: list[dict[str, Any]] | None = None,
+    practised: Simulator | None = None,
 ) -> None:
-    """`loops` are PI loops that were tuned before."""
+    """`loops` are PI loops that were tuned before. New ones tune where the policy `practised`."""
     store_policy(out, simulator, policy, curve)
     watch(simulator, policy, may_restart=False)
-    figures, course = measure(simulator, policy, settings.seed, batch, len(curve.history), loops)
+    tried = practised or simulator
+    rivals = Rivals(len(curve.history), [Loop(**it) for it in loops or ()])
+    if loops is None and rivals.are_worthwhile and isinstance(tried, FieldSimulator):
+        rivals = rivals._replace(loops=tuned_loops(tried, seed_for(settings.seed, "tune")))
+    figures, course = measure(simulator, policy, settings.seed, batch, rivals)
     for complaint in complaints(figures, course, policy, settings, recent_gain):
         _log.warning("%s", complaint)
     summary = _discretization(simulator) | {

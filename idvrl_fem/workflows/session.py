@@ -142,6 +142,7 @@ def run_session(
                 batch=len(team.share(settings.rollouts)),
                 plots=plots,
                 messages=messages,
+                practised=practised,
             )
     if divergence:
         raise DivergenceError(f"{divergence}. The last good policy is in {out}")
