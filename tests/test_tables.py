@@ -24,6 +24,7 @@ SAVED = {
     "thousands": b'0,20.5\n0.125,"1,234.5"\n0.4,-3\n',
     "utf-16": "t\tT\n0\t20,5\n0,125\t1\u202f234,5\n0,4\t−3\n".encode("utf-16"),
     "spaces": b"# made by a script\n  0   2.05E+01\n0.125  1234.5\n .4 -3.\n",
+    "swapped": b"T,time (s)\n20.5,0\n1234.5,0.125\n-3,0.4",
     "indented": b",t,T\r,0,20.5\r,0.125,1234.5\r,0.4,-3\r",
 }
 
@@ -39,6 +40,7 @@ def test_a_saved_table_equals_the_inline_one(kind):
     [
         (b"t;T\n0;1\n1;n/a\n2;3", "line 3: 'n/a' is no number"),
         (b"t,T\nO,1\n1,2\n2,3", "line 2: 'O' is no number"),
+        (b"t,T\n#DIV/0!,1\n1,2\n2,3", "line 2: '#DIV/0!' is no number"),
         (b"0,1\n1,\n2,3", "line 2: an empty cell"),
         (b"0,1\n2,2\n1,3", "line 3: the first column must not fall"),
         (b"t,a,b\n0,1,2\n1,2,3", "Choose one.*a, b"),

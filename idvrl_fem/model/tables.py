@@ -24,6 +24,8 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+_REMARK = re.compile(r'"?(sep=|#(?![A-Z/0]+[!?]|N/?[AV]|#+[^# ]))')  # But no spreadsheet's error.
+_TIME = re.compile(r"(t|(?i:times?|zeit|temps|tiempo|tempo))\b")
 _BLANKS = str.maketrans("−–", "--", "\u00a0\u202f\u2009'’")
 _folder: ContextVar[Path] = ContextVar("folder")
 _Rows = list[tuple[int, list[str]]]  # Each with its line.
@@ -59,7 +61,7 @@ def formula_of(value: Any) -> Expression:
     if "file" in given:
         path = beside(_folder.get(Path()), str(given["file"]))
         try:
-            rows = _checked(*_read(path, given.get("column")))
+            rows = _checked(*_read(path, given.get("column"), variable == "t"))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     else:
@@ -104,7 +106,7 @@ def _is_numeral(cell: str) -> bool:
 
 def _split(text: str) -> _Rows:
     """By the first separator that gives numbers. A comma may also be the decimal mark."""
-    lines = ["" if re.match(r'"?(#|sep=)', line.strip()) else line for line in text.split("\n")]
+    lines = ["" if _REMARK.match(line.strip()) else line for line in text.split("\n")]
     best: tuple[int, _Rows] = 0, []
     for separator in ";\t|, ":
         reader = csv.reader(
@@ -136,11 +138,16 @@ def _split(text: str) -> _Rows:
     return best[1]
 
 
-def _read(path: Path, column: Any) -> tuple[list[list[float]], list[int]]:
+def _read(path: Path, column: Any, is_of_time: bool) -> tuple[list[list[float]], list[int]]:
     rows = _split(_text_of(path))
     first = next(k for k, (_, cells) in enumerate(rows) if sum(map(_is_numeral, cells)) > 1)
     titles, rows = rows[:first], rows[first:]
     used = sorted({k for _, cells in rows for k, cell in enumerate(cells) if _is_numeral(cell)})
+    times = {
+        k for _, cells in titles[-2:] for k in used if k < len(cells) and _TIME.match(cells[k])
+    }
+    if len(times) == 1 and is_of_time:
+        used.sort(key=lambda k: k not in times)
     chosen = used[0], _column(used, titles, column)
 
     def pair(cells: list[str]) -> list[str]:
