@@ -39,7 +39,7 @@ def plain_iteration(problem: Problem, plant: Plant) -> Callable[[], float]:
         for part in plant.channels
     ]
     gram, start = (
-        dense(plant.gram),
+        dense(plant.drive.effort),
         dense(display.nodal_values(plant.start.state[:, None])[0, :, 0]),
     )
     weight, desired = torch.zeros(2, len(mass))

@@ -152,7 +152,10 @@ def test_large_solids_go_iterative_by_themselves():
 
 
 def test_memory_does_not_grow_with_steps_times_nodes():
-    """Over 100 steps, a finer mesh costs an iteration less than one more batch of fields."""
+    """Over 100 steps, a finer mesh costs an iteration less than one more batch of fields.
+
+    Both have more nodes in the target than the learner keeps errors of.
+    """
 
     def peak(points):
         trainer = trainer_of(
@@ -165,4 +168,4 @@ def test_memory_does_not_grow_with_steps_times_nodes():
         tracemalloc.stop()
         return found
 
-    assert peak(20_001) - peak(101) < 4 * 20_001 * 16
+    assert peak(20_001) - peak(1501) < 4 * 20_001 * 16

@@ -165,5 +165,5 @@ def test_sources(heating):
         settings_for("skfem"),
         scheme="midpoint",
     )
-    assert bool(simulator.plant.dynamics.terms) == (heating != 3.0)
+    assert bool(simulator.plant.dynamics.terms) == ("u" in str(heating))
     np.testing.assert_allclose(final(simulator), np.e - 1 if "u" in str(heating) else 3, rtol=1e-4)

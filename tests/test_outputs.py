@@ -13,7 +13,7 @@ import idvrl_fem as iv
 from idvrl_fem.results.pictures import charts, render
 from idvrl_fem.results.scene import Scene
 from problems.heat2d import problem as heat2d
-from tests.helpers import QUICK, idvrl, rod
+from tests.helpers import QUICK, idvrl, python, rod
 
 DRAWN = QUICK | {"plots": True, "iterations": 2}
 HOSTILE = ['<script>alert("x")</script>', '=HYPERLINK("x","y")', "$\\nonsense{$ [/bold] \x1b[2J"]
@@ -133,3 +133,31 @@ def test_show_without_a_display_says_what_to_do(monkeypatch):
     monkeypatch.setattr(render, "has_display", lambda: False)
     result = idvrl("show", iv.train(rod(), iterations=0, **QUICK).path)
     assert (result.exit_code, "report.html" in result.stderr) == (2, True)
+
+
+def test_the_window_plays_changes_its_field_and_cuts_a_solid():
+    problem = rod(
+        mesh=iv.box(size=[1.0] * 3, points=4),
+        equation=iv.Wave(),
+        actuators=[iv.Actuator(formula=1.0)],
+        targets=[iv.Target(value=1.0)],
+        sensors=iv.Sensors(points=[(0.5, 0.5, 0.5)]),
+    )
+    run = iv.train(problem, "run", iterations=0, **QUICK)
+    scene = Scene.load(run.path / "scene.safetensors")
+    assert "sensor" in [marker.kind for marker in scene.markers]
+    if render.draw(scene, Path("still.png")) != "PyVista":
+        pytest.skip("there is no OpenGL")
+    script = """
+from pathlib import Path
+from idvrl_fem.results.pictures.window import Window
+window = Window(Path("run"), off_screen=True)
+plotter, seen = window.view.plotter, set()
+plotter.show(auto_close=False)
+window.toggle_play()
+for act in (window.tick, window.tick, window.toggle_cut, window.next_field):
+    act()
+    seen.add(plotter.screenshot(return_img=True).tobytes())
+print(window.frame, window.field, len(seen))
+"""
+    assert python("-c", script).stdout == "1 1 4\n"

@@ -69,7 +69,7 @@ class Memory:
 NO_MEMORY = Memory(np.zeros((0, 0), np.float32), np.zeros(0, np.float32), 0)
 
 
-def make_memory(components: int, actuators: int, steps: int, known: Sequence[float]) -> Memory:
+def make_memory(components: int, actuators: int, steps: int, known: Sequence[float] = ()) -> Memory:
     """A chain of all-pass filters for each signal.
 
     Its impulse responses are orthonormal (Takenaka and Malmquist's basis), and their time scales

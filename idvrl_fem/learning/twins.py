@@ -154,7 +154,7 @@ class Rig:
         )
         return Tape(*(self.team.gather(part, self.rollouts) for part in own))
 
-    def twins(self, number: int, spread: Floats, with_errors: bool) -> Twins:
+    def twins(self, number: int, spread: Floats, with_errors: bool = False) -> Twins:
         """Nudges are normals times `spread`. `driver` is left with the explored rollouts."""
         seed = seed_for(self._seed, "train", number)
         normals = np.random.default_rng(seed_for(self._seed, "explore", number)).normal(
