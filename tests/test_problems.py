@@ -47,7 +47,8 @@ def test_every_problem_is_posed_without_a_warning(name, caplog):
     ]
     assert problem.name == name
     assert not caplog.records
-    np.testing.assert_allclose(systems[0].gram, systems[-1].gram, atol=0.1 * systems[0].gram.max())
+    first, last = (systems[k].drive.effort for k in (0, -1))
+    np.testing.assert_allclose(first, last, atol=0.1 * first.max())
 
 
 @pytest.mark.parametrize("mesh", ["l_shape", "plate_with_holes", "disc", "dome"])
