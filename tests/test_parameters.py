@@ -8,6 +8,12 @@ from scipy import stats
 
 import idvrl_fem as iv
 from idvrl_fem import Actuator, Heat, Target
+from idvrl_fem.learning.compiled_pass import make_pass
+from idvrl_fem.learning.rollouts import roll_out
+from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.trainer import make_trainer
+from idvrl_fem.plant.practice import prolonged
+from idvrl_fem.simulation.simulator import FieldSimulator
 from tests.helpers import QUICK, film, idvrl, rod, settings_for, simulate, simulator_of
 
 CUP = iv.box(size=[1.0], points=3)
@@ -144,6 +150,51 @@ def test_one_regulator_serves_every_set_point_and_plant_for_any_time():
         with pytest.raises(iv.InputError, match=cause):
             policy(np.zeros(9), **names)
     assert "leak" in idvrl("evaluate", "run", "--set", "leek=1").stderr
+
+
+def _pipe():
+    return rod(
+        mesh=iv.box(size=[1.0], points=21),
+        parameters={"v": {"min": 0.7, "max": 1.3}, "wanted": {"min": 1, "max": 2, "seen": True}},
+        equation=Heat(conductivity=0.02, velocity=["v"], loss=1.0),
+        boundaries=[iv.Dirichlet(on="xmin", value="inlet")],
+        duration=4.0,
+        time_step=0.1,
+        actuators=[Actuator(name="inlet", min=0.0, max=10.0)],
+        targets=[Target(boundary="xmax", value="wanted", tolerance=0.03)],
+        sensors=iv.Sensors(points=[0.5, 1.0], noise=0.005),
+        control=iv.Control(period=0.2, lag=0.2),
+    )
+
+
+def _unstable_at_rest():
+    return _pipe().replace(
+        parameters={"g": {"min": 3, "max": 5}, "wanted": {"min": 1, "max": 2, "seen": True}},
+        equation=Heat(loss="-g"),
+        boundaries=[iv.Dirichlet(on="xmin")],
+        duration=1.5,
+        time_step=0.05,
+        actuators=[Actuator(center=0.6, width=0.1, size=30.0)],
+        control=iv.Control(delay=0.05),
+    )
+
+
+@pytest.mark.parametrize("pose", [_pipe, _unstable_at_rest])
+def test_a_regulator_holds_the_corners_of_a_hard_plant(pose):
+    problem = pose()
+    trainer = make_trainer(
+        FieldSimulator(prolonged(simulate(problem).plant, problem.practice, is_stern=True)),
+        problem.resolved_training,
+        Team(),
+    )
+    for _ in range(6):
+        trainer.step()
+    long = simulate(problem.replace(duration=10 * problem.duration))
+    with long.in_variants(2):
+        done = roll_out(long, make_pass(trainer.policy, long, 32, keep=False), 0, range(32))
+    hidden, wanted = long.values()[1:]
+    assert len(set(hidden)) == 2
+    np.testing.assert_allclose(done.final[:, 0, 1], wanted, rtol=0.03)
 
 
 def test_a_policy_that_sees_the_time_says_what_it_does_beyond_it():

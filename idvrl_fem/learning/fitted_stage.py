@@ -4,14 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
+from idvrl_fem.arrays import Bools, Floats
 from idvrl_fem.learning.critic import Critic
 from idvrl_fem.learning.descent import set_weights, weights_of
 from idvrl_fem.learning.evidence import Inquiry
 from idvrl_fem.learning.memory import FEW_READINGS, make_memory
 from idvrl_fem.learning.metric import Metric
-from idvrl_fem.learning.natural import Step, natural_step
+from idvrl_fem.learning.natural import Evidence, Step, natural_step
 from idvrl_fem.learning.protocol import poles_of
+from idvrl_fem.learning.responses import Responses
 from idvrl_fem.learning.state import blank
 from idvrl_fem.learning.twins import GROWTH, Rig, Twins, gain_over, mean_objective
 
@@ -23,6 +24,8 @@ _FIRST_RIDGE, _LAST_RIDGE = 3e-2, 1e-5
 _GOOD_PLAN, _MOST_POOR_PLANS = 0.02, 3
 _TRIES, _MOST_FAILURES = 5, 3
 _PRECISION, _LEAST_BATCHES, _MOST_BATCHES = 0.003, 5, 40
+# A step that was tried, with what it rested on and what it gained.
+_Taken = tuple[Evidence, Step, float]
 
 
 @dataclass
@@ -44,6 +47,7 @@ class FittedState:
     judged: Floats = blank()
     curvature: Floats = blank()
     critic: Critic = field(default_factory=Critic)
+    responses: Responses = field(default_factory=Responses)
 
 
 class FittedStage:
@@ -68,45 +72,36 @@ class FittedStage:
         if self._rig.blocks and (is_late or state.horizon == steps):
             horizon = steps
         sound = twins.sound(horizon)
-        if not (horizon and sound.any() and self._improve(twins.cut(horizon, sound))):
+        if not (horizon and sound.any() and self._improve(twins.cut(horizon, sound), sound)):
             state.failures, state.spread = state.failures + 1, state.spread / 4
         # Each batch moves the fit by its share, so the error left is the step times their number.
         count = state.critic.count
         is_settled = count >= _LEAST_BATCHES and count * state.promise < _PRECISION
         is_settled &= state.ridge == _LAST_RIDGE
+        is_settled |= bool(self._rig.variants) and state.poor_plans >= _MOST_POOR_PLANS
         if is_settled or count >= _MOST_BATCHES or state.failures >= _MOST_FAILURES:
             # If the growth cannot be stopped, or was no growing mode, look further regardless.
             state.finished = horizon == self._rig.shape[0] or state.growth >= GROWTH**4
             state.growth, state.failures = state.growth * GROWTH, 0
             state.critic.forget(0)
 
-    def _improve(self, twins: Twins) -> bool:
+    def _improve(self, twins: Twins, sound: Bools) -> bool:
         state, rig, metric = self.state, self._rig, self._metric
         size = max(abs(mean_objective(twins.plain.costs)), state.least_size)
         inquiry = Inquiry(state.critic, rig, self._memory, metric, twins, state.breadth, size)
-        state.horizon, gain = len(twins.normals), 0.0
-        plans = inquiry.can_plan and state.poor_plans < _MOST_POOR_PLANS
-        if plans and (planned := inquiry.of_a_plan()):
-            evidence, length = planned[0], state.length
-            step = natural_step(rig.path, metric, evidence, state.ridge, shrink=True)
-            state.length, step = 1.0, replace(step, promise=planned[1])
-            gain = self._search(step, size)
-            state.poor_plans = 0 if gain > _GOOD_PLAN * size else state.poor_plans + 1
-            state.length = state.length if gain > 0 else length
-        if gain <= 0:
-            if (found := inquiry.of_the_policy()) is None:
-                return False
-            evidence = found
-            step = natural_step(rig.path, metric, evidence, state.ridge, shrink=True)
-            gain = self._search(step, size)
+        state.horizon = len(twins.normals)
+        taken = (
+            self._replay(inquiry, twins, sound, size) if rig.variants else self._ask(inquiry, size)
+        )
+        if taken is None:
+            return False
+        evidence, step, gain = taken
         state.curvature, left = evidence.curvature, float(np.clip(1 - gain / size, 0.01, 1))
         state.promise = step.promise / size
         # What was learned under a much worse policy says little about the present one's states.
         state.critic.forget(left**4)
         if state.length < 0.2:  # The batch may have had too few states to pin the gain down.
             state.breadth = min(1.0, 2 * state.breadth)
-        if left > 0.95:
-            state.ridge = max(_LAST_RIDGE, state.ridge / 3)
 
         extra = (twins.explored.costs - twins.plain.costs).sum(axis=0).mean()
         most = _GENTLE_EXPLORATION if inquiry.can_plan else EXPLORATION
@@ -115,6 +110,43 @@ class FittedStage:
         cost = state.exploration * left * size / state.horizon
         state.spread = metric.spread(state.curvature.mean(axis=0), cost)
         return True
+
+    def _ask(self, inquiry: Inquiry, size: float) -> _Taken | None:
+        """Follow the critic's plan while that pays, and else its slopes."""
+        state, path, gain = self.state, self._rig.path, 0.0
+        plans = inquiry.can_plan and state.poor_plans < _MOST_POOR_PLANS
+        if plans and (planned := inquiry.of_a_plan()):
+            evidence, length = planned[0], state.length
+            step = natural_step(path, self._metric, evidence, state.ridge, shrink=True)
+            state.length, step = 1.0, replace(step, promise=planned[1])
+            gain = self._search(step, size)
+            state.poor_plans = 0 if gain > _GOOD_PLAN * size else state.poor_plans + 1
+            state.length = state.length if gain > 0 else length
+        if gain <= 0:
+            if (found := inquiry.of_the_policy()) is None:
+                return None
+            evidence = found
+            step = natural_step(path, self._metric, evidence, state.ridge, shrink=True)
+            gain = self._search(step, size)
+        if gain < 0.05 * size:
+            state.ridge = max(_LAST_RIDGE, state.ridge / 3)
+        return evidence, step, gain
+
+    def _replay(self, inquiry: Inquiry, twins: Twins, sound: Bools, size: float) -> _Taken | None:
+        """The critic knows only the mean plant, and a law for that may ring on the variants."""
+        state, rig = self.state, self._rig
+        step = state.responses.best_step(
+            rig, self._memory, self._metric, twins, np.flatnonzero(sound), state.ridge
+        )
+        if step is None or (evidence := inquiry.of_the_policy()) is None:
+            return None
+        state.length = 1.0
+        gain = self._search(step, size)
+        is_done = state.ridge == _LAST_RIDGE and gain < _PRECISION * size
+        state.poor_plans += is_done and inquiry.can_plan
+        is_trusted = gain > step.promise / 3 or step.promise < _GOOD_PLAN * size
+        state.ridge = float(np.clip(state.ridge * (0.1 if is_trusted else 3), _LAST_RIDGE, 1))
+        return evidence, step, gain
 
     def _search(self, step: Step, size: float) -> float:
         """Shorten the step until it keeps its promise on the judged noise, and take it.

@@ -54,8 +54,21 @@ def error_blocks_of(simulator: Simulator) -> list[ErrorBlock]:
     return list(getattr(simulator, "error_blocks", ()))
 
 
+def variants_of(simulator: Simulator) -> int:
+    """The number of plants that stand for an uncertain one, or 0.
+
+    Within `in_variants(count)`, the pair of rollouts number k runs on plant k % count.
+    """
+    return int(getattr(simulator, "variants", 0))
+
+
 def poles_of(simulator: Simulator) -> tuple[float, ...]:
     return tuple(getattr(simulator, "control_poles", ()))
+
+
+def tolerated_cost_of(simulator: Simulator) -> float:
+    """What a rollout costs if its errors are just acceptable. 0 if that is not known."""
+    return float(getattr(simulator, "tolerated_cost", 0.0))
 
 
 def rho_of(simulator: Simulator) -> float:

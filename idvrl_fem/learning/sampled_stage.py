@@ -17,6 +17,7 @@ from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import Evidence, natural_step
 from idvrl_fem.learning.networks import Cnn, kind_of
 from idvrl_fem.learning.probing import standard_scaling
+from idvrl_fem.learning.protocol import tolerated_cost_of
 from idvrl_fem.learning.state import blank
 from idvrl_fem.learning.twins import GROWTH, Rig, Twins, gain_over, mean_objective
 from idvrl_fem.learning.updates import twin_weights
@@ -28,6 +29,7 @@ _ROUND, _WARM_UP, _JUDGED_ROLLOUTS = 20, 10, 200
 _LEAST_PACE = 1e-3
 # Training ends when so many rounds, or the last third of them, gain less than this together.
 _PATIENCE, _WORTHWHILE = 4, 0.001
+_MOST_SLACK = 20.0
 
 
 @dataclass
@@ -185,9 +187,12 @@ class SampledStage:
             factor = 1.2 if gain > _WORTHWHILE / 2 else 0.8
             state.pace = float(np.clip(factor * state.pace, _LEAST_PACE, 1))
         patience = max(_PATIENCE, len(state.gains) // 3)
-        state.finished = (
-            len(state.gains) >= patience and state.gains[-patience:].sum() < _WORTHWHILE
-        )
+        state.finished = len(state.gains) >= patience and self.recent_gain(patience) < _WORTHWHILE
+
+    def recent_gain(self, rounds: int) -> float:
+        """As a share of the objective, which counts for less if that is far within tolerance."""
+        slack = np.clip(tolerated_cost_of(self._rig.simulator) / self.state.size, 1, _MOST_SLACK)
+        return float(self.state.gains[-rounds:].sum() / slack)
 
     def conclude(self) -> None:
         """Leave the best weights in the policy."""

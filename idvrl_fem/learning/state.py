@@ -27,6 +27,6 @@ def refill(state: Any, name: str, tensors: dict[str, Tensor]) -> None:
         key, old = f"{name}.{field.name}", getattr(state, field.name)
         if dataclasses.is_dataclass(old):
             refill(old, key, tensors)
-        else:
+        elif key in tensors:  # What an earlier release did not save keeps its default.
             saved = tensors[key]
             setattr(state, field.name, saved.numpy().copy() if saved.ndim else saved.item())

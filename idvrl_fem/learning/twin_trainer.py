@@ -57,7 +57,8 @@ class TwinTrainer:
             refill(self._stage.state, "stage", checkpoint)
             self._sampled.descent.restore(checkpoint)
             return
-        self._fitted.begin(*probe(simulator, policy, settings.seed, EXPLORATION))
+        with rig.in_variants():
+            self._fitted.begin(*probe(simulator, policy, settings.seed, EXPLORATION))
         # The first stage leaves the network alone, so for the user's own it counts as probing.
         while self._place.is_fitting and kind_of(policy.network) == "custom":
             self._iterate(is_last_fit=self._place.batches + 1 >= _MOST_OPENING)
@@ -74,13 +75,15 @@ class TwinTrainer:
 
     def _iterate(self, is_last_fit: bool = False) -> float:
         place = self._place
-        twins = self._rig.twins(place.batches, self._stage.state.spread, place.is_fitting)
         if place.is_fitting:
-            self._fitted.iterate(twins)
+            with self._rig.in_variants():
+                twins = self._rig.twins(place.batches, self._fitted.state.spread, True)
+                self._fitted.iterate(twins)
             if self._fitted.state.finished or is_last_fit:
                 self._sampled.begin(self._fitted.state)
                 place.is_fitting, self._fitted.state = False, FittedState()
         else:
+            twins = self._rig.twins(place.batches, self._sampled.state.spread)
             self._sampled.iterate(twins, place.batches)
         place.batches += 1
         return mean_objective(twins.plain.costs)
@@ -100,7 +103,7 @@ class TwinTrainer:
             recent_gain = self._fitted.state.promise * self._fitted.state.length
         else:
             self._sampled.conclude()
-            recent_gain = float(self._sampled.state.gains[-2:].sum())
+            recent_gain = self._sampled.recent_gain(2)
             self.standing[-1:] = [self._standing()] * bool(self.standing)
         if math.isinf(self._standing()):
             raise DivergenceError(

@@ -1,6 +1,7 @@
 """Rollouts in twins: two share the plant's noise, and the second also gets the learner's own."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -10,7 +11,7 @@ from idvrl_fem.arrays import Batch, Bools, Floats
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.linear_path import LinearPath
 from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.protocol import Simulator, error_blocks_of
+from idvrl_fem.learning.protocol import Simulator, error_blocks_of, variants_of
 from idvrl_fem.learning.rollouts import Rollouts, roll_out, seed_for, to_numpy
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.torch_pass import TorchPass
@@ -22,6 +23,7 @@ GROWTH = 30.0
 _WILD = 100.0
 _SHORTEST_HORIZON = 4
 _MOST_SAMPLES = 4000
+_MOST_GAINS = 800
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,10 @@ def horizon(costs: Floats, gaps: Floats, growth: float) -> int:
     has_grown = ((peaks > growth * halves) & (halves > 0)).all(axis=0) & (
         steps >= _SHORTEST_HORIZON
     )
+    # A plant at rest shows no growth in its cost. Then it counts if the gap's is exponential.
+    first, *later = np.diff(np.log(peaks[1, np.outer([1, 2, 3, 4], steps) // 4] + 1e-300), axis=0)
+    is_even = np.all([np.abs(it - first) < 0.3 * first for it in later], axis=0)
+    has_grown |= is_even & (2 * first > math.log(growth))
     ends = has_grown | np.isinf(peaks).any(axis=0)
     return int(ends.argmax()) if ends.any() else len(costs)
 
@@ -131,6 +137,14 @@ class Rig:
         self.driver = make_pass(policy, simulator, len(self._share), keep=True)
         self.blocks = error_blocks_of(simulator)
         self.shape = (simulator.steps, rollouts, len(simulator.gram))
+        can_replay = (
+            self.blocks and not policy.time_input and self.path.gains.numel() <= _MOST_GAINS
+        )
+        self.variants = min(variants_of(simulator), rollouts // 2) if can_replay else 0
+
+    def in_variants(self) -> AbstractContextManager[None]:
+        simulator: Any = self.simulator
+        return simulator.in_variants(self.variants) if self.variants else nullcontext()
 
     def _run(self, seed: int, nudges: Floats | None = None, after_step: Any = None) -> Rollouts:
         self.driver.nudges = None if nudges is None else nudges[:, self.mine].astype(np.float32)

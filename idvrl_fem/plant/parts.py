@@ -22,13 +22,18 @@ class Moment:
 
 @dataclass(frozen=True)
 class Range:
-    """A number that is drawn for each rollout, and again at `jumps` random times."""
+    """A number that is drawn for each rollout, and again at `jumps` random times.
+
+    Those lie in its first share `jumps_within`. A share `at_the_ends` of the draws is at an end.
+    """
 
     name: str
     least: float
     greatest: float
     seen: bool
     jumps: int
+    jumps_within: float = 1.0
+    at_the_ends: float = 0.0
 
 
 # From a batch of states, to some numbers for each rollout.

@@ -8,7 +8,7 @@ and sets x' = x + (y − x)/θ. An unknown with no rate keeps its value in y.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -102,13 +102,6 @@ class Plant:
     def extrapolation(self) -> Floats:
         """x' = x + extrapolation · (y − x), as a column."""
         return np.where(self.dynamics.evolving, 1 / self.theta, 1.0)[:, None]
-
-    def prolonged(self, factor: int) -> "Plant":
-        """For a task that does not change in time."""
-        targets = [replace(it, shares=np.tile(it.shares, factor)) for it in self.cost.targets]
-        cost = Cost(targets, self.size, self.time_step, self.cost.functional)
-        ranges = [replace(it, jumps=factor * it.jumps) for it in self.ranges]
-        return replace(self, steps=factor * self.steps, cost=cost, ranges=ranges)
 
     def single_precision_suffices(self) -> bool:
         """Never with the midpoint rule, in which round-off piles up, or with Newton's method."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -151,48 +152,51 @@ def _responses(simulator: FieldSimulator, seed: int) -> tuple[Floats, Floats]:
 
 
 def tuned_loops(simulator: FieldSimulator, seed: int) -> list[Loop]:
-    """Each actuator gets a sensor of its own that it moves most. Empty if they do not pair."""
+    """Each actuator gets a sensor of its own. Empty if they do not pair.
+
+    Two choices are tried: the sensors that the actuators move most, and those nearest the targets.
+    """
     plant, count = simulator.plant, len(simulator.gram)
     readings, nodes = plant.readings.matrix, plant.display.nodes
     if not plant.readings.are_sensors or count > _MOST_LOOPS or readings.shape[0] > 8 * _MOST_LOOPS:
         return []
-    aims = {
-        sensor: _aim_of(row.reshape(-1, len(nodes)), simulator)
-        for sensor, row in enumerate(plant.display.reading.toarray())
-    }
-    usable = [sensor for sensor, aim in aims.items() if aim is not None]
-    if len(usable) < count:
+    rows = enumerate(plant.display.reading.toarray())
+    aims = {k: aim for k, row in rows if (aim := _aim_of(row.reshape(-1, len(nodes)), simulator))}
+    if len(aims) < count:
         return []
-    starts, responses = _responses(simulator, seed)
-    sensors = np.array(usable)[
-        optimize.linear_sum_assignment(-np.log(np.abs(responses[:, usable]) + 1e-300))[1]
-    ]
-    if not (own := responses[np.arange(count), sensors]).all():
-        return []
+    (starts, responses), duration = _responses(simulator, seed), plant.steps * plant.time_step
 
-    def loops(x: Floats) -> list[Loop]:
-        gains, times, reaches = np.broadcast_to(x.reshape(3, -1), (3, count))
-        duration = simulator.steps * simulator.time_step
-        laws = zip(
-            np.exp(gains) / own, duration * np.exp(times), starts[sensors], reaches, strict=True
+    def paired(sensors: list[int]) -> tuple[int, ...]:
+        weakness = -np.log(np.abs(responses[:, sensors]) + 1e-300)
+        return tuple(sensors[k] for k in optimize.linear_sum_assignment(weakness)[1])
+
+    def loops(sensors: tuple[int, ...], x: Floats) -> list[Loop]:
+        laws = enumerate(zip(sensors, *np.broadcast_to(x.reshape(3, -1), (3, count)), strict=True))
+        found = (
+            (it, [np.exp(gain) / responses[k, it], duration * np.exp(time), starts[it], reach])
+            for k, (it, gain, time, reach) in laws
         )
-        return [
-            Loop(int(it), aims[it] or 0, *map(float, law))
-            for it, law in zip(sensors, laws, strict=True)
-        ]
+        return [Loop(it, aims[it][1], *map(float, law)) for it, law in found]
 
-    def badness(x: Floats) -> float:
-        return _badness(simulator, PiLoops(simulator, loops(x)), seed)
+    def badness(sensors: tuple[int, ...], x: Floats) -> float:
+        return _badness(simulator, PiLoops(simulator, loops(sensors, x)), seed)
 
-    steps = np.array([0.7, 1.0, 0.05])
-    best = min((np.array([it, -1.0, 1.0]) for it in np.arange(-2.0, 7.0, 1.2)), key=badness)
-    best = _improved(badness, best, steps, _COMMON_TRIALS)
-    trials = min(_TRIALS_FOR_EACH_LOOP * count, _MOST_TRIALS)
-    return loops(_improved(badness, best.repeat(count), steps.repeat(count) / 2, trials))
+    steps, tuned = np.array([0.7, 1.0, 0.05]), []
+    nearest = sorted(aims, key=lambda sensor: aims[sensor])[:count]
+    for sensors in dict.fromkeys([paired(list(aims)), paired(nearest)]):
+        if responses[np.arange(count), sensors].all():
+            own = partial(badness, sensors)
+            firsts = (np.array([it, -2.0, 1.0]) for it in np.arange(-2.0, 7.0, 1.2))
+            tuned.append((sensors, _improved(own, min(firsts, key=own), steps, _COMMON_TRIALS)))
+    if not tuned:
+        return []
+    sensors, best = min(tuned, key=lambda it: badness(*it))
+    trials, own = min(_TRIALS_FOR_EACH_LOOP * count, _MOST_TRIALS), partial(badness, sensors)
+    return loops(sensors, _improved(own, best.repeat(count), steps.repeat(count) / 2, trials))
 
 
-def _aim_of(weights: Floats, simulator: FieldSimulator) -> int | None:
-    """The nearest target on the field that a sensor reads with these weights, by field and node."""
+def _aim_of(weights: Floats, simulator: FieldSimulator) -> tuple[float, int] | None:
+    """The distance and number of the nearest target on the field that these weights read."""
     display, targets = simulator.plant.display, simulator.plant.cost.targets
     field, node = np.unravel_index(np.abs(weights).argmax(), weights.shape)
 
@@ -209,4 +213,4 @@ def _aim_of(weights: Floats, simulator: FieldSimulator) -> int | None:
             np.linalg.norm(display.nodes[targets[k].nodes] - display.nodes[node], axis=1).min()
         )
 
-    return min((k for k, part in enumerate(targets) if fits(part)), key=distance, default=None)
+    return min(((distance(k), k) for k, it in enumerate(targets) if fits(it)), default=None)

@@ -1,5 +1,7 @@
 """A plant's drive and its ranges, for a whole batch."""
 
+import itertools
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -54,6 +56,24 @@ class Driving:
             self.state[:], self.change[:] = self._next, 0
 
 
+def variants_of(ranges: list[Range]) -> Floats:
+    """A few plants that span the hidden ranges, as levels from 0 to 1. NaN is drawn as usual."""
+    hidden = [
+        k for k, it in enumerate(ranges) if it.least < it.greatest and not (it.seen or it.jumps)
+    ]
+    if len(hidden) > 3:
+        halves = np.tile([[1.0], [1.0], [-1.0], [-1.0]], len(hidden))
+        halves = np.random.default_rng(0).permuted(halves, axis=0)
+    else:
+        halves = np.array(list(itertools.product([1.0, -1.0], repeat=len(hidden))))
+        halves = halves[: len(halves) // 2]
+    signs = [side * row for row in halves for side in (1, -1)]
+    signs += [np.zeros(len(hidden))] * (len(hidden) < 3)
+    levels = np.full((len(signs), len(ranges)), np.nan)
+    levels[:, hidden] = (1 + np.array(signs)) / 2
+    return levels
+
+
 class Chance:
     """The values of the ranges. The two rollouts of a pair share them."""
 
@@ -62,17 +82,19 @@ class Chance:
         rows = sum(1 + 2 * part.jumps for part in ranges)
         self._draws = Draws(Host(np.float64), layout, rows, Stream.RANGES)
 
-    def draw(self, seed: int, first_rollout: int) -> None:
+    def draw(self, seed: int, first_rollout: int, variants: Floats | None) -> None:
+        """With `variants`, the pairs take those in turn."""
         self._draws.seed(seed, first_rollout)
-        even = ndtr(self._draws.at(0)).repeat(1 + self._layout.paired, axis=1)[
-            :, : self._layout.width
-        ]
+        width = self._layout.width
+        even = ndtr(self._draws.at(0)).repeat(1 + self._layout.paired, axis=1)[:, :width]
         self._courses = []
-        for part in self._ranges:
+        for k, part in enumerate(self._ranges):
             levels, jumps, even = np.split(even, [1 + part.jumps, 1 + 2 * part.jumps])
-            self._courses.append(
-                (part.least + (part.greatest - part.least) * levels, self._steps * jumps)
-            )
+            levels = (0.5 + (levels - 0.5) / (1 - part.at_the_ends)).clip(0, 1)
+            if variants is not None and not np.isnan(variants[0, k]):
+                levels = variants[None, (first_rollout + np.arange(width)) // 2 % len(variants), k]
+            times = self._steps * part.jumps_within * jumps
+            self._courses.append((part.least + (part.greatest - part.least) * levels, times))
 
     def at(self, step: int) -> Floats:
         columns = np.arange(self._layout.width)

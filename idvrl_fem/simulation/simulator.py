@@ -16,7 +16,7 @@ from idvrl_fem.errors import InputError
 from idvrl_fem.plant.parts import Channel, Moment, Range
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
-from idvrl_fem.simulation.driving import Chance, Driving
+from idvrl_fem.simulation.driving import Chance, Driving, variants_of
 from idvrl_fem.simulation.errors import Errors
 from idvrl_fem.simulation.forcing import Forcing
 from idvrl_fem.simulation.goals import StateCost
@@ -50,6 +50,8 @@ class FieldSimulator:
         self.steps, self.time_step = plant.steps // drive.hold, plant.period
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
         self.gram, self.bounds, self.observation_shape = drive.effort, drive.bounds, readings.shape
+        has_tolerances = any(part.tolerance for part in plant.cost.targets)
+        self.tolerated_cost = has_tolerances * plant.steps * plant.time_step
         self.backend = backend = make_backend(
             plant.numerics.precision, plant.single_precision_suffices, device, threads
         )
@@ -62,7 +64,10 @@ class FieldSimulator:
         self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
         self._keeps_before = any(part.balance for part in plant.cost.targets)
         self._layout: Layout | None = None
-        self._ranges = plant.ranges
+        self._ranges, self.variants = plant.ranges, 0
+        if any(part.at_the_ends for part in plant.ranges):
+            self.variants = len(variants_of(plant.ranges))
+        self._variants: Floats | None = None
         self._has_failed = self._reveals = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
         self._watcher: Callable[[Batch, Moment], None] | None = None
@@ -90,7 +95,7 @@ class FieldSimulator:
         self._driving.reset()
         self.stepper.forget()
         if self._chance:
-            self._chance.draw(seed, rollouts.start)
+            self._chance.draw(seed, rollouts.start, self._variants)
         self._set_ranges()
         if self._start_drift:
             self._state += self._start_drift(self._state, self._moment(0))
@@ -118,6 +123,14 @@ class FieldSimulator:
             yield
         finally:
             self._ranges, self._layout = self.plant.ranges, None
+
+    @contextmanager
+    def in_variants(self, count: int) -> Iterator[None]:
+        self._variants = variants_of(self._ranges)[:count]
+        try:
+            yield
+        finally:
+            self._variants = None
 
     @cached_property
     def _errors(self) -> Errors:

@@ -33,16 +33,10 @@ from idvrl_fem.workflows.resuming import source_of
 from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, watch
 
 _log = logging.getLogger(__name__)
-_SETTINGS: tuple[str, ...] = (
-    "backend",
-    "engine",
-    "degree",
-    "element",
-    "cells",
-    "lumped",
-    "nonlinear",
+_SETTINGS = (
+    *("backend", "engine", "degree", "element", "cells", "lumped", "nonlinear"),
+    *("seed", "device", "precision", "solver"),
 )
-_SETTINGS += ("seed", "device", "precision", "solver")
 
 
 def evaluate(
@@ -127,6 +121,7 @@ def evaluate(
                 plots=plots,
                 messages=messages,
                 loops=before.get("pi_loops") if is_own else None,
+                practice=trained_on.practice,
             )
     return Run(path)
 

@@ -57,6 +57,7 @@ def finish(
     messages: Messages,
     loops: list[dict[str, Any]] | None = None,
     practised: Simulator | None = None,
+    practice: int = 1,
 ) -> None:
     """`loops` are PI loops that were tuned before. New ones tune where the policy `practised`."""
     store_policy(out, simulator, policy, curve)
@@ -70,6 +71,7 @@ def finish(
         _log.warning("%s", complaint)
     summary = _discretization(simulator) | {
         "iterations": len(curve.history),
+        "practice": practised.steps // simulator.steps if practised else practice,
         "seconds_per_iteration": seconds_per_iteration,
         **figures,
         **{key: getattr(settings, key) for key in ("seed", "rollouts", "update", "inner_product")},

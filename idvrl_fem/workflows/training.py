@@ -13,6 +13,7 @@ from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.plant.practice import prolonged
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
@@ -61,6 +62,7 @@ def train(
         else:
             problem = with_settings(problem, settings)
             record = provenance(problem.training) | {"source": resuming.source_of(posed)}
+            record["stern_practice"] = True  # A run that began without it goes on as it began.
         record |= {
             "problem": problem_store.describe(problem),
             "training": problem.training.model_dump(mode="json"),
@@ -81,7 +83,8 @@ def train(
             if problem.practice > 1:
                 _log.info("As a regulator, it trains on %d times the duration.", problem.practice)
                 gpu = None if device.type == "cpu" else device
-                practised = simulator_on(plant.prolonged(problem.practice), gpu)
+                is_stern = record.get("stern_practice", False)
+                practised = simulator_on(prolonged(plant, problem.practice, is_stern), gpu)
             noted = record | {"nonlinear": scheme_of(plant)}
             run_session(
                 simulator,

@@ -28,7 +28,9 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
     figure = _figure()
     whole, left = figure.subplots(1, 2, sharex=True)
     iterations, history = np.arange(1, len(curve.history) + 1), np.array(curve.history)
-    whole.plot(iterations, history, color=style.CASES[0], label="training")
+    is_practice = summary["practice"] > 1  # The references are of another task then.
+    title = "training, on the longer task" if is_practice else "training"
+    whole.plot(iterations, history, color=style.CASES[0], label=title)
     levels = {"uncontrolled_objective": "no control"} | REFERENCES
     looks = zip(
         (style.CASES[1], style.TARGET, "grey", "black", "black"),
@@ -36,7 +38,7 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
         strict=True,
     )
     for (key, label), (colour, dashes) in zip(levels.items(), looks, strict=True):
-        if summary[key] is not None:
+        if summary[key] is not None and not is_practice:
             whole.axhline(summary[key], color=colour, linestyle=dashes, linewidth=1.2, label=label)
     whole.set(xlabel="iteration", ylabel="objective")
     whole.locator_params(axis="x", integer=True)
@@ -153,7 +155,7 @@ def space_time(path: Path, scene: Scene) -> None:
             middle = scene.times[blown].mean()
             axes.text(0.5, middle, "blown up", transform=axes.get_yaxis_transform(), ha="center")
         mark_line(axes, scene)
-        add_colour_bar(axes, scene, panel, format="%.2g")
+        add_colour_bar(axes, scene, panel, format="%.3g")
     panels[0].set_ylabel("t")
     add_legend(figure, scene)
     figure.savefig(path)
