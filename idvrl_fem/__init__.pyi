@@ -1,3 +1,4 @@
+from .cli.main import run_from_command_line as run_from_command_line
 from .errors import DivergenceError as DivergenceError
 from .errors import InputError as InputError
 from .learning.protocol import Simulator as Simulator

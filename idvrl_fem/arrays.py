@@ -12,3 +12,8 @@ Bools: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any
 # A NumPy array or a torch tensor, whichever the simulation runs on.
 Batch: TypeAlias = Any
+
+
+def evenly_chosen(count: int, most: int) -> Ints:
+    """At most so many of `range(count)`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -113,6 +113,33 @@ def cylinder_channel(fineness: float = 1.0, length: float = 1.3) -> float:
     return 1.0
 
 
+def cylinder_jets() -> float:
+    """The whole channel, with two slots of 10° on the cylinder. The near wake sets the lift."""
+    angles = [math.radians(it) for it in (0, 85, 95, 180, 265, 275)]
+    rim = [occ.addPoint(0.2 + 0.05 * math.cos(it), 0.2 + 0.05 * math.sin(it), 0) for it in angles]
+    channel, _ = occ.cut(
+        [(2, occ.addRectangle(0, 0, 0, 2.2, 0.41))], [(2, occ.addDisk(0.2, 0.2, 0, 0.05, 0.05))]
+    )
+    occ.fragment(channel, [(0, it) for it in rim])
+    sides: dict[str, Test] = {
+        "inlet": lambda x, y, z: near(x, 0),
+        "outlet": lambda x, y, z: near(x, 2.2),
+        "jets": lambda x, y, z: near(x, 0.2),
+        "cylinder": lambda x, y, z: x < 0.3,
+        "walls": anywhere,
+    }
+    name_groups(1, sides)
+    name_groups(2, {"fluid": anywhere})
+
+    def size(dimension: int, tag: int, x: float, y: float, z: float, usual: float) -> float:
+        wake = 0.017 * (1 + 7 * max(x - 0.42, 0) + 8 * max(0.15 - x, 0) + 2 * abs(y - 0.2))
+        return min(0.0087 + 0.25 * (math.hypot(x - 0.2, y - 0.2) - 0.05), wake)
+
+    gmsh.model.mesh.setSizeCallback(size)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    return 1.0
+
+
 def write(geometry: Callable[[], float], path: Path) -> None:
     """Mesh what `geometry` builds, with the cell size that it returns."""
     gmsh.initialize(interruptible=False)
@@ -127,5 +154,6 @@ def write(geometry: Callable[[], float], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for shape in (l_shape, plate_with_holes, disc, two_materials, bracket, dome, cylinder_channel):
+    solids = l_shape, plate_with_holes, disc, two_materials, bracket, dome
+    for shape in (*solids, cylinder_channel, cylinder_jets):
         write(shape, Path(__file__).with_name(shape.__name__ + ".msh"))

@@ -1,7 +1,16 @@
 """Swap the two phases in the arms of an L-shaped plate, under coloured noise."""
 
-from idvrl_fem import Actuator, AllenCahn, Noise, Problem, Start, Target, Training, read_mesh
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import (
+    Actuator,
+    AllenCahn,
+    Noise,
+    Problem,
+    Start,
+    Target,
+    Training,
+    read_mesh,
+    run_from_command_line,
+)
 
 HEATERS = [(0.85, 0.15), (0.85, 0.5), (0.5, 0.15), (0.15, 0.85), (0.5, 0.85), (0.15, 0.5)]
 

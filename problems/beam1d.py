@@ -1,7 +1,17 @@
 """Damp a cantilever that is released from a bend."""
 
-from idvrl_fem import Actuator, Beam, Noise, Problem, Sensors, Start, Target, Training, box
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import (
+    Actuator,
+    Beam,
+    Noise,
+    Problem,
+    Sensors,
+    Start,
+    Target,
+    Training,
+    box,
+    run_from_command_line,
+)
 
 problem = Problem(
     name="beam1d",

@@ -1,7 +1,15 @@
 """Hold three spots of a rod at set temperatures."""
 
-from idvrl_fem import Actuator, Dirichlet, Heat, Problem, Target, Training, box
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import (
+    Actuator,
+    Dirichlet,
+    Heat,
+    Problem,
+    Target,
+    Training,
+    box,
+    run_from_command_line,
+)
 
 POINTS, STEP = 64, 0.01
 # The paper's κ = 100 for each grid point and step, as a density in space and time.

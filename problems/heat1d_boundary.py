@@ -1,7 +1,6 @@
 """Heat a rod through its two ends, under noise there and inside."""
 
-from idvrl_fem import Actuator, Heat, Problem, Target, Training, box
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import Actuator, Heat, Problem, Target, Training, box, run_from_command_line
 
 POINTS, STEP = 64, 0.01
 # The paper's κ = 0.001 for each grid point and step, as a density in space and time.

@@ -1,7 +1,16 @@
 """Hold five patches of a plate at set temperatures."""
 
-from idvrl_fem import Actuator, Dirichlet, Heat, Problem, Start, Target, Training, box
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import (
+    Actuator,
+    Dirichlet,
+    Heat,
+    Problem,
+    Start,
+    Target,
+    Training,
+    box,
+    run_from_command_line,
+)
 
 SIDE, POINTS, STEP = 0.25, 32, 0.02
 # κ = 1000 for each grid point and step, as a density in space and time.

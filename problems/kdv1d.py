@@ -10,8 +10,8 @@ from idvrl_fem import (
     Target,
     Training,
     box,
+    run_from_command_line,
 )
-from idvrl_fem.cli.main import run_from_command_line
 
 LENGTH = 20.0
 

@@ -1,7 +1,6 @@
 """Stop a voltage front before it reaches the end of an axon."""
 
-from idvrl_fem import Actuator, Nagumo, Problem, Start, Target, Training, box
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import Actuator, Nagumo, Problem, Start, Target, Training, box, run_from_command_line
 
 LENGTH, POINTS, STEP = 5.0, 64, 0.01
 # The paper's κ = 0.001 for each grid point and step, as a density in space and time.

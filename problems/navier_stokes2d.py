@@ -11,8 +11,8 @@ from idvrl_fem import (
     Target,
     Training,
     read_mesh,
+    run_from_command_line,
 )
-from idvrl_fem.cli.main import run_from_command_line
 
 INFLOW = "6 * y * (0.41 - y) / 0.41^2"
 

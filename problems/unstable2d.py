@@ -1,7 +1,17 @@
 """Hold a reacting plate at rest, although three of its modes grow."""
 
-from idvrl_fem import Actuator, Dirichlet, Heat, Noise, Problem, Start, Target, Training, read_mesh
-from idvrl_fem.cli.main import run_from_command_line
+from idvrl_fem import (
+    Actuator,
+    Dirichlet,
+    Heat,
+    Noise,
+    Problem,
+    Start,
+    Target,
+    Training,
+    read_mesh,
+    run_from_command_line,
+)
 
 HEATERS = [(0.25, 0.25), (0.5, 0.5), (0.75, 0.3), (0.3, 0.75)]
 

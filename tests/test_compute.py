@@ -13,7 +13,11 @@ from scipy import sparse
 import idvrl_fem as iv
 from idvrl_fem.compute import device, host, multigrid
 from idvrl_fem.compute.factors import Factors
+from idvrl_fem.compute.ordering import Dissection
+from idvrl_fem.discretize.pointwise import Adder
+from idvrl_fem.discretize.polynomial import polynomials_of
 from idvrl_fem.learning.rollouts import constant, roll_out
+from idvrl_fem.plant.parts import Moment
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, film, rod, settings_for, simulate, simulator_of, trainer_of
 
@@ -169,3 +173,47 @@ def test_memory_does_not_grow_with_steps_times_nodes():
         return found
 
     assert peak(20_001) - peak(1501) < 4 * 20_001 * 16
+
+
+class Mixed(iv.Equation, name="test_mixed"):
+    fields = ("a", "b")
+
+    def terms(self):
+        return [iv.Term("rate", row=name) for name in self.fields]
+
+    def source(self, at):
+        a, b = at.value("a"), at.value("b")
+        return {"a": 2 - a**3 * b / 3, "b": np.float64(0.5) * a * at.derivative("b", 1) - b}
+
+    def flux(self, at):
+        return {"b": [at.value("a") ** 2, 1.5]}
+
+
+@pytest.mark.parametrize(("dtype", "degree", "points"), [("f4", 2, 4), ("f8", 1, 9), ("f8", 2, 2)])
+def test_fused_polynomials_match_the_plain_evaluation(dtype, degree, points):
+    plant = simulator_of(
+        *(iv.box(size=[1.0, 2.0], points=points), Mixed(), 1.0, 0.1),
+        settings_for("skfem", degree=degree),
+        boundaries=[iv.Dirichlet(on="xmin", field="a", value="1 + y")],
+    ).plant
+    terms, backend, found = plant.dynamics.terms, host.Host(dtype), []
+    state = backend.constant(np.random.default_rng(0).normal(size=(plant.size, 64)))
+    assert polynomials_of(Mixed()) is not None
+    for fuses in (True, False):
+        found.append(backend.zeros(*state.shape) + 1)
+        add = Adder(terms.scope, terms.places[0], backend, 0.7, 0.1, fuses)
+        add(state, Moment(0.0, state, None), found[-1])
+    np.testing.assert_allclose(*found, atol=100 * np.finfo(dtype).eps * np.abs(found[1]).max())
+
+
+def test_a_factor_in_dissected_order_solves_and_has_the_size_foretold():
+    matrix = simulator_of(
+        iv.box(size=[1.0] * 3, points=21), iv.Heat(), 1.0, 1.0, settings_for("fd")
+    ).plant.step_matrix
+    matrix = sparse.diags_array(1 + np.arange(matrix.shape[0]) % 3.0) @ matrix
+    factors, x = Factors(matrix), np.random.default_rng(0).normal(size=(matrix.shape[0], 32))
+    out = np.empty_like(x)
+    host.Host("f8").solver(factors)(matrix @ x, out)
+    for found in (out, factors.solve(matrix @ x), factors.solve(matrix.T @ x, transposed=True)):
+        np.testing.assert_allclose(found, x, atol=1e-7)
+    assert Dissection(matrix).size(np.inf)[0] == factors.structure()[0].nnz + len(x)

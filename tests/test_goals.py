@@ -1,5 +1,7 @@
 """Prices, windows, means, fluxes and limits: their costs, their optima, and what is reported."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -213,3 +215,35 @@ def test_the_examples_in_si_units_meet_their_tolerances_and_limits(name):
 def test_mistakes_are_named(changes, cause):
     with pytest.raises(iv.InputError, match=cause):
         simulate(rod(**changes))
+
+
+def test_a_flow_drags_its_walls_and_its_pressure_can_be_read():
+    """Poiseuille's flow, driven by its inlet: the walls bear what the pressure loses."""
+    Path("channel.toml").write_text("""
+        format = 2
+        mesh = { size = [2.0, 1.0], points = [17, 5] }
+        duration = 0.5
+        time_step = 0.05
+        equation = { type = "navier_stokes", viscosity = 0.5 }
+        start = { value = { u = "y * (1 - y)" } }
+        boundaries = [
+            { type = "dirichlet", on = ["xmin", "ymin", "ymax"] },
+            { type = "dirichlet", on = "xmin", field = "u", value = "(1 + more) * y * (1 - y)" },
+        ]
+        actuators = [{ name = "more" }]
+        targets = [
+            { measure = "force", field = "u", boundary = "ymin", value = 0.0 },
+            { measure = "force", field = "v", boundary = "ymin", value = 0.0 },
+        ]
+        sensors = { fields = "p", points = [[0.5, 0.3]] }
+    """)
+    problem = iv.load_problem("channel.toml")
+    summary = iv.train(problem, iterations=0, **QUICK).summary
+    # The node at the corner also feels the pressure on the inlet, over a sixth of an edge.
+    forces = [target["uncontrolled"] for target in summary["targets"]]
+    assert forces == pytest.approx([1 - 2 / 24, -2], rel=1e-3)
+    simulator = simulate(problem.replace(training={"engine": "skfem"}))
+    simulator.reset(0, range(2))
+    assert simulator.step(np.zeros((2, 1)))[0][0, 0, 0] == pytest.approx(1.5, rel=1e-3)
+    with pytest.raises(iv.InputError, match="needs a flow"):
+        rod(targets=[iv.Target(measure="force", boundary="xmin", value=0)])

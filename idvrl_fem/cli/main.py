@@ -52,7 +52,7 @@ def main(context: click.Context) -> None:
 
 
 def run_from_command_line(problem: "Problem") -> None:
-    """What `python -m problems.NAME` does."""
+    """Train the problem, with the options of `idvrl train` from the command line."""
 
     @click.command(context_settings=_HELP, help=sys.modules["__main__"].__doc__)
     @options.training

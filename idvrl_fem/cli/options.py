@@ -56,6 +56,9 @@ running = _group(
     _choice("device", "Where the policy and the simulation run."),
     _choice("precision", "Of the simulation. auto takes float32 if a trial step allows it."),
     _choice("solver", "auto turns iterative where an LU factor would be too large."),
+    click.option(
+        "--coarsen", metavar="auto|off|NODES", help="The mesh that stands in for a large one."
+    ),
     click.option("--out", type=PATH, metavar="DIR", help="The run folder. [default: runs/NAME]"),
     click.option("--overwrite", is_flag=True, help="Replace the run that is in --out."),
     click.option("--plots/--no-plots", default=True, help="Whether to draw pictures."),

@@ -50,7 +50,7 @@ class LinearSolver:
 
         return krylov_solver(self._matrix, backend, self._definite, tolerance / 100)
 
-    def single_precision_suffices(self, rate: Sparse, evolving: Any) -> bool:
+    def single_precision_suffices(self, rate: Sparse, evolving: Any, is_flow: bool) -> bool:
         """Whether float32 holds the matrices, and takes a trial step as float64 does."""
         sizes = np.abs(
             np.concatenate([self._matrix.diagonal()[evolving], rate.diagonal()[evolving]])
@@ -60,6 +60,7 @@ class LinearSolver:
         trial = np.column_stack([evolving, np.random.default_rng(0).normal(size=len(evolving))])
         single, double = (self._solved(rate @ trial, dtype)[evolving] for dtype in ("f4", "f8"))
         allowed = np.array(_ITERATIVE_ERRORS if self.factors is None else _DIRECT_ERRORS)
+        allowed[0] += is_flow  # A uniform velocity is no flow, and little is left of it.
         errors = np.linalg.norm(single - double, axis=0)
         return bool((errors <= allowed * np.linalg.norm(double, axis=0)).all())
 

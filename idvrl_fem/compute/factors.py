@@ -6,8 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.arrays import Floats, Ints, Sparse
+from idvrl_fem.compute.ordering import Dissection
 from idvrl_fem.errors import InputError
+
+# Minimum degree orders a small matrix as well, unless a pivot such as a pressure's is `_WEAK`.
+_SMALL, _LARGE, _WEAK = 2000, 8000, 1e-4
 
 
 class Factors:
@@ -17,7 +21,7 @@ class Factors:
     y = scales[0] b[orders[0]] + lower y, z = scales[1] y + upper z, and x[orders[1]] = z.
     """
 
-    def __init__(self, matrix: Sparse) -> None:
+    def __init__(self, matrix: Sparse, dissection: Dissection | None = None) -> None:
         # Fields differ in their units, and pivots are chosen by size: even the sizes out first.
         rows, columns = np.ones((2, matrix.shape[0]))
         for _ in range(6):
@@ -26,10 +30,15 @@ class Factors:
             columns /= np.sqrt(scaled.max(axis=0).toarray().ravel().clip(min=1e-300))
         self._rows, self._columns = rows, columns
         scaled = sparse.diags_array(rows) @ matrix @ sparse.diags_array(columns)
+        weak = np.flatnonzero(np.abs(scaled.diagonal()) < _WEAK)
+        self._order: Ints = np.arange(len(rows))
+        if is_dissected := len(rows) > (_SMALL if len(weak) else _LARGE):
+            self._order = (dissection or Dissection(matrix)).with_late(weak)
+            scaled = sparse.csr_array(scaled)[self._order][:, self._order]
         try:
             self._lu = splu(
                 scaled.tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
+                permc_spec="NATURAL" if is_dissected else "MMD_AT_PLUS_A",
                 diag_pivot_thresh=1e-4,
                 options={"SymmetricMode": True},
             )
@@ -42,18 +51,20 @@ class Factors:
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         """SciPy's solve, for set-up work. `right` has one column for each system."""
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
-        solution = self._lu.solve(before[:, None] * right, trans="T" if transposed else "N")
+        ordered, solution = (before[:, None] * right)[self._order], np.empty(right.shape)
+        solution[self._order] = self._lu.solve(ordered, trans="T" if transposed else "N")
         return np.asarray(after[:, None] * solution)
+
+    def _orders(self) -> Any:
+        return self._order[np.argsort([self._lu.perm_r, self._lu.perm_c], axis=1)]
 
     def structure(self) -> tuple[Sparse, Any]:
         """Where the two triangles have entries, and `orders`."""
-        orders = np.argsort([self._lu.perm_r, self._lu.perm_c], axis=1)
-        return sparse.csr_array(abs(self._lu.L) + abs(self._lu.U)), orders
+        return sparse.csr_array(abs(self._lu.L) + abs(self._lu.U)), self._orders()
 
     def triangles(self) -> tuple[Sparse, Sparse, Floats, Any]:
         """`lower`, `upper`, `scales` and `orders`."""
-        orders = np.argsort([self._lu.perm_r, self._lu.perm_c], axis=1)
-        upper = self._lu.U
+        orders, upper = self._orders(), self._lu.U
         pivots, units = upper.diagonal(), self._columns[orders[1]]
         lower = _significant(-sparse.tril(self._lu.L, -1, format="csr"))
         upper = _significant(sparse.diags_array(-1 / pivots) @ sparse.triu(upper, 1, format="csr"))

@@ -39,8 +39,8 @@ class Host:
         self, task: Callable[[int, int], None], count: int, unit: int, work: float = np.inf
     ) -> None:
         """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
-        parts = min(self.threads, count // unit) if work > _WORK_FOR_THREADS else 1
-        cuts = [count // unit * part // parts * unit for part in range(parts + 1)]
+        parts = max(1, min(self.threads, count // unit)) if work > _WORK_FOR_THREADS else 1
+        cuts = [*(count // unit * part // parts * unit for part in range(parts)), count]
         own, *others = itertools.pairwise(cuts)
         running = [_pool(os.getpid()).submit(task, *span) for span in others]
         task(*own)

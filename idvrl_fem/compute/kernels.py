@@ -10,7 +10,17 @@ from typing import Any
 from numba import config, njit
 
 from idvrl_fem.caches import spare_cache
-from idvrl_fem.compute.lanes import LANES, add_product, filled, load, load_doubled, store
+from idvrl_fem.compute.lanes import (
+    LANES,
+    STRIP_BYTES,
+    add_product,
+    filled,
+    filled_like,
+    load,
+    load_doubled,
+    load_strip,
+    store,
+)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -42,13 +52,25 @@ def multiply(
     begin: int,
     end: int,
 ) -> None:
-    one = filled(entries.dtype.type(1))
-    for column in range(begin, end, LANES):
+    """This one also takes half of `LANES` columns."""
+    one, whole = filled(entries.dtype.type(1)), end - (end - begin) % LANES
+    for column in range(begin, whole, LANES):
         for row in range(len(offset)):
             total = filled(offset[row])
             if add:
                 total = add_product(total, one, load(out, row, column))
             store(out, row, column, _add_row(total, (starts, indices, entries), row, x, column))
+    for column in range(whole, end, STRIP_BYTES // entries.itemsize):
+        for row in range(len(offset)):
+            own = load_strip(out, row, column)
+            strip = filled_like(own, offset[row])
+            if add:
+                strip = add_product(strip, filled_like(own, entries.dtype.type(1)), own)
+            for k in range(starts[row], starts[row + 1]):
+                strip = add_product(
+                    strip, filled_like(own, entries[k]), load_strip(x, indices[k], column)
+                )
+            store(out, row, column, strip)
 
 
 @compiled

@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 32
+STRIP_BYTES = 64  # A strip is a narrower set of lanes: one cache line.
 
 
 def padded(count: int) -> int:
@@ -19,16 +20,16 @@ def padded(count: int) -> int:
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: int = LANES) -> Any:
@@ -41,10 +42,10 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: 
     )
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _broadcast(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), count)(None))
 
 
 @intrinsic
@@ -53,6 +54,16 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
     return Lanes(array.dtype)(array, row, column), generate
+
+
+@intrinsic
+def load_strip(_: Any, array: Any, row: Any, column: Any) -> Any:
+    count = 8 * STRIP_BYTES // array.dtype.bitwidth
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, count), align=4)
+
+    return Lanes(array.dtype, count)(array, row, column), generate
 
 
 @intrinsic
@@ -70,9 +81,10 @@ def load_doubled(_: Any, array: Any, row: Any, column: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[3], _address(context, builder, signature, arguments), align=4)
+        address = _address(context, builder, signature, arguments, lanes.count)
+        builder.store(arguments[3], address, align=4)
 
-    return types.void(array, row, column, Lanes(array.dtype)), generate
+    return types.void(array, row, column, Lanes(array.dtype, lanes.count)), generate
 
 
 @intrinsic
@@ -81,6 +93,14 @@ def filled(_: Any, scalar: Any) -> Any:
         return _broadcast(builder, arguments[0])
 
     return Lanes(scalar)(scalar), generate
+
+
+@intrinsic
+def filled_like(_: Any, lanes: Any, scalar: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _broadcast(builder, arguments[1], lanes.count)
+
+    return lanes(lanes, lanes.dtype), generate
 
 
 @intrinsic

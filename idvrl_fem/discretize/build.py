@@ -76,7 +76,7 @@ def complete(
     targets = place_targets(problem, space, scope, start, profiles)
     typical = start.copy()
     for field in unknowns.fields:
-        own = (it for it in targets if it.measure != "flux" and it.field == field and it.weight)
+        own = (it for it in targets if not it.balance and it.field == field and it.weight)
         if len(wanted := np.concatenate([[], *(it.desired(problem.duration) for it in own)])):
             typical[unknowns.belongs_to(field)] = wanted[np.abs(wanted).argmax()]
     warm_up = problem.start.warm_up and max(1, round(problem.start.warm_up / problem.time_step))
@@ -101,7 +101,13 @@ def complete(
             int(warm_up),
             start_drift(problem, space, scope, start),
         ),
-        Numerics(space.mesh.dimension, settings.solver, settings.precision, settings.nonlinear),
+        Numerics(
+            space.mesh.dimension,
+            settings.solver,
+            settings.precision,
+            settings.nonlinear,
+            bool(equation.lower_order_fields),
+        ),
         Display(
             unknowns.fields,
             space.mesh.in_file_units(space.nodes),

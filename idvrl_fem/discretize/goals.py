@@ -29,7 +29,7 @@ def place_targets(
     placed = []
     for name, target in zip(problem.target_names, problem.targets, strict=True):
         part = _placed(name, target, problem, space, scope)
-        if target.measure == "flux":
+        if target.is_through_boundary:
             part = _as_flux(part, target, problem, space, scope, start, profiles)
         placed.append(part)
     # The farther the targets are, the harder they pull against a limit.
@@ -94,7 +94,7 @@ def _as_flux(
 ) -> PlacedTarget:
     """What the equation lacks at the boundary's nodes, if nothing is let in there."""
     if problem.is_discrete:
-        raise InputError("in a Firedrake model, write a flux into the `cost`")
+        raise InputError("in a Firedrake model, write a flux or a force into the `cost`")
     facets = space.mesh.facets(*target.boundary)
     test = sparse.csr_array(np.isin(np.arange(space.size), space.nodes_on(facets))[None] * 1.0)
     tests: Callable[[str], Sparse] = lambda field: test * (field == part.field)  # noqa: E731
@@ -106,7 +106,8 @@ def _as_flux(
     inputs = sparse.csr_array(test @ space.mass @ profiles.T * acts)
     inputs = inputs if own.inputs is None else inputs + own.inputs
     at_end, rate = np.where(own.evolving, problem.theta, 1.0), own.rate / problem.time_step
-    scale, loads = target.scale, own.loads
+    # The force on a body is the momentum that leaves the fluid.
+    scale, loads = target.scale * (-1 if target.measure == "force" else 1), own.loads
     return replace(
         part,
         reading=sparse.csr_array(scale * (own.stiffness * at_end + rate)),
@@ -128,7 +129,7 @@ def _priced(part: PlacedTarget, target: Target, problem: Problem, firmness: floa
         alike = (
             it
             for it in problem.targets
-            if (it.field, it.measure == "flux") == (target.field, target.measure == "flux")
+            if (it.field, it.is_through_boundary) == (target.field, target.is_through_boundary)
         )
         tolerance = min(filter(None, (it.tolerance for it in alike)), default=None)
         if tolerance is None:

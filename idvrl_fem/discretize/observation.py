@@ -1,18 +1,20 @@
 """What the policy sees. It does not depend on the mesh, so a policy runs on any discretization."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
+from idvrl_fem.arrays import Batch, Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
 from idvrl_fem.discretize.shapes import quadrature_of
 from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.generate import lattice
+from idvrl_fem.mesh.locate import locate
+from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.model.parts import Sensors, Target
 from idvrl_fem.model.problem import Problem
@@ -37,10 +39,29 @@ def reading_count(problem: Problem) -> int:
     return (len(fields) + sum(part.seen for part in problem.ranges.values())) * math.prod(counts)
 
 
+def _largest_cell(mesh: Mesh) -> float:
+    return float(mesh.cell_measures.max() ** (1 / mesh.dimension))
+
+
+def _snapping(mesh: Mesh, counts: tuple[int, ...]) -> float | None:
+    """A lattice would miss curves, surfaces and thin walls, so its points snap onto them."""
+    snaps = mesh.coordinates == 3 or mesh.is_curve
+    return float((mesh.extent / counts).max()) / 2 if snaps else None
+
+
+@lru_cache(1)
+def _on_the_lattice(mesh: Mesh, counts: tuple[int, ...]) -> tuple[Floats, Bools]:
+    """Where its points read this mesh, and which of them do."""
+    cells, weights = locate(mesh, lattice(mesh.lower, mesh.extent, counts), _snapping(mesh, counts))
+    return (weights[:, None] @ mesh.points[mesh.cells[cells]])[:, 0], cells >= 0
+
+
 def _probe(sensors: Sensors, space: Space) -> Sparse:
     points = np.reshape(sensors.points, (-1, space.mesh.coordinates))
+    # A place may be on a curved boundary, which another mesh draws a little differently.
+    cell = _largest_cell(space.mesh)
     rows, inside = (
-        space.probe(points)
+        space.probe(points, cell if sensors.movable or space.mesh.original else None)
         if len(points)
         else (sparse.csr_array((0, space.size)), np.ones(0, bool))
     )
@@ -66,10 +87,13 @@ class Observation:
             points = probe @ space.nodes
         else:
             points = lattice(problem.mesh.lower, problem.mesh.extent, counts)
-            # A lattice would miss curves, surfaces and thin walls, so its points snap onto them.
-            snaps = mesh.coordinates == 3 or mesh.is_curve
-            reach = float((mesh.extent / counts).max()) / 2 if snaps else None
-            probe, inside = space.probe(points, reach)
+            if mesh.original:
+                places, inside = _on_the_lattice(mesh.original, counts)
+                probe = (
+                    sparse.diags_array(1.0 * inside) @ space.probe(places, _largest_cell(mesh))[0]
+                )
+            else:
+                probe, inside = space.probe(points, _snapping(mesh, counts))
             if not inside.any():
                 raise InputError("the lattice of sensors misses the mesh. Give sensors.points")
         choice = np.array([[field == name for name in problem.equation.fields] for field in fields])

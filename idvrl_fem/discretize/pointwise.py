@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,9 @@ from scipy import sparse
 from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
+from idvrl_fem.compute.products import polynomial_operator
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
+from idvrl_fem.discretize.polynomial import polynomials_of
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation, Term
 from idvrl_fem.model.values import Coefficient, variables_of
@@ -55,6 +58,7 @@ class PointwiseTerms:
     scope: Scope
     places: list[Place]
     reach: float
+    is_ours: ClassVar[bool] = True
 
     @property
     def reads_rate(self) -> bool:
@@ -74,7 +78,9 @@ class PointwiseTerms:
         return sparse.csr_array(pattern)
 
     def on(self, backend: Backend, factor: float) -> AddTerms:
-        adders = [Adder(self.scope, place, backend, factor, self.reach) for place in self.places]
+        adders = [
+            Adder(self.scope, place, backend, factor, self.reach, True) for place in self.places
+        ]
 
         def add(state: Batch, moment: Moment, right: Batch) -> None:
             for adder in adders:
@@ -85,7 +91,7 @@ class PointwiseTerms:
 
 class Adder:
     def __init__(
-        self, scope: Scope, place: Place, backend: Backend, factor: float, reach: float
+        self, scope: Scope, place: Place, backend: Backend, factor: float, reach: float, fuses: bool
     ) -> None:
         self._place, self._reach, self._coordinates = place, reach, scope.mesh.coordinates
         self._integral = cache(lambda test: backend.operator(factor * place.integral(test)))
@@ -101,6 +107,19 @@ class Adder:
             else:
                 self._scaled.append((term, float(usual[0]), self._with_unit_coefficient(term)))
         self.at, self._before = (StateAtPoints(scope, place.points, backend) for _ in range(2))
+        self._fused = None
+        if fuses and isinstance(backend, Host) and place.equation is not None:
+            self._fused = self._as_polynomials(place.equation, backend)
+
+    def _as_polynomials(self, equation: Equation, host: Host) -> Operator | None:
+        if (found := polynomials_of(equation)) is None:
+            return None
+        place, unknowns = self._place, self._scope.unknowns
+        return polynomial_operator(
+            host,
+            [unknowns.reading(field, place.points.operator(axis)) for field, axis in found[0]],
+            [(self._factor * place.integral(test), it.terms) for test, it in found[1].items()],
+        )
 
     def _with_unit_coefficient(self, term: Term) -> Operator:
         place, sign = self._place, -1 if term.kind == "weak_derivative" else 1
@@ -120,6 +139,8 @@ class Adder:
             operator((state - moment.before) / self._reach if term.kind == "rate" else state, rows)
             rows *= usual - at.coefficient(term.coefficient)
             right += rows
+        if self._fused:
+            self._fused(state, right, True)
         scratch = self._scratch(right.shape[1])
         for test, density in self._densities(state, moment):
             # The kernels check no bounds, and an equation may return any shape that broadcasts.
@@ -130,7 +151,7 @@ class Adder:
 
     def _densities(self, state: Batch, moment: Moment) -> Iterator[tuple[Test, Batch]]:
         place, at = self._place, self.at
-        if place.equation is not None:
+        if place.equation is not None and not self._fused:
             yield from (((row, None), it) for row, it in place.equation.source(at).items())
             for row, flux in place.equation.flux(at).items():
                 yield from (((row, axis), density) for axis, density in enumerate(flux))

@@ -236,7 +236,7 @@ class WeakForm:
         """What it adds at the start, and whether that depends on anything."""
         host, (state, moment) = Host(np.float64), self._start
         add, right = (
-            Adder(self._scope, place, host, 1.0, self._reach),
+            Adder(self._scope, place, host, 1.0, self._reach, fuses=False),
             host.zeros(len(self._load), state.shape[1]),
         )
         with np.errstate(all="ignore"):

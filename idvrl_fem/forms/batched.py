@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -76,6 +77,7 @@ class FormTerms:
     remainder: Remainder
     embedding: Embedding
     lead: float
+    is_ours: ClassVar[bool] = False
 
     @property
     def reads_rate(self) -> bool:

@@ -4,6 +4,7 @@ It serves `kl`, `paper`, the pointwise inner product, and runs that were begun i
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,6 +43,8 @@ def _check_noise(simulator: Simulator) -> None:
 
 
 class PathTrainer:
+    placing: Any = None
+
     def __init__(
         self,
         simulator: Simulator,

@@ -12,6 +12,7 @@ from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator, bounds_of
 from idvrl_fem.learning.rollouts import roll_out, seed_for, to_numpy
 from idvrl_fem.learning.twins import GROWTH, horizon, tame
+from idvrl_fem.progress import Found, recalled
 
 _PROBES = 32
 _MOST_SAMPLES = 4000
@@ -26,6 +27,10 @@ class _Prober:
 
     def run(self, spread: Floats) -> tuple[Floats, Floats]:
         """The readings after each step, and its cost."""
+        found = recalled(f"probe {spread.tobytes().hex()}", lambda: self._run(spread))
+        return found["readings"], found["costs"]
+
+    def _run(self, spread: Floats) -> Found:
         simulator, controls = self.simulator, (self.rest + self.normals @ spread).clip(*self.bounds)
         size = math.prod(simulator.observation_shape)
         readings = np.empty((simulator.steps + 1, _PROBES, size), np.float32)
@@ -36,7 +41,7 @@ class _Prober:
 
         done = roll_out(simulator, record, self.seed, range(_PROBES))
         record(simulator.steps, done.final)
-        return readings[1:], done.costs
+        return {"readings": readings[1:], "costs": done.costs}
 
 
 def probe(simulator: Simulator, policy: Policy, seed: int, share: float) -> tuple[Floats, float]:

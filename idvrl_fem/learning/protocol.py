@@ -1,11 +1,11 @@
 """All that the learner knows of a system."""
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.arrays import Batch, Floats, Ints
 
 
 class Simulator(Protocol):
@@ -38,6 +38,35 @@ class Simulator(Protocol):
         two it may reveal the step's noise ξ = ⟨m, ΔW⟩, which is Normal(0, Δt Γ) and shaped
         (rollouts, N).
         """
+
+
+class Scouts(NamedTuple):
+    """A simulator with candidates for the first sites, beside the actuators that are `fixed`.
+
+    Each site has `options`, as rows of actuators, and their `places`. The first is its own.
+    """
+
+    simulator: Simulator
+    fixed: Ints
+    options: list[Ints]
+    places: list[Floats]
+
+
+class Sites(Protocol):
+    """Movable parts. `places` has a row for each, and `size` is the domain's.
+
+    A site's entry of `grains` is the least distance over which a move tells a slope.
+    """
+
+    places: Floats
+    grains: Floats
+    size: float
+
+    def allowed(self, site: int, place: Floats, otherwise: Floats) -> Floats: ...
+
+    def at(self, places: Floats) -> Simulator: ...
+
+    def scouts(self) -> Scouts | None: ...
 
 
 def bounds_of(simulator: Simulator) -> Floats:

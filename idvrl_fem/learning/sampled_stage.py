@@ -13,7 +13,6 @@ from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.descent import Descent, set_weights, weights_of
 from idvrl_fem.learning.fitted_stage import FittedState
 from idvrl_fem.learning.imitation import imitate
-from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import Evidence, natural_step
 from idvrl_fem.learning.networks import Cnn, kind_of
 from idvrl_fem.learning.probing import standard_scaling
@@ -58,8 +57,8 @@ class SampledState:
 class SampledStage:
     """Works in rounds. The mean weights of each are judged, and kept if they are clearly better."""
 
-    def __init__(self, rig: Rig, metric: Metric, learning_rate: float) -> None:
-        self._rig, self._metric, self._rate = rig, metric, learning_rate
+    def __init__(self, rig: Rig, learning_rate: float) -> None:
+        self._rig, self._rate = rig, learning_rate
         self.state, self.descent = SampledState(), Descent(rig.policy.network, rig.team)
         self._batches = math.ceil(_JUDGED_ROLLOUTS / max(rig.rollouts, 32))
 
@@ -86,7 +85,7 @@ class SampledStage:
     def _spread(self, share: float) -> Floats:
         state = self.state
         curvature = state.curvature[: state.horizon].mean(axis=0)
-        return self._metric.spread(curvature, share * state.size / state.horizon)
+        return self._rig.metric.spread(curvature, share * state.size / state.horizon)
 
     def _measure(self, least_size: float) -> None:
         state = self.state
@@ -152,7 +151,7 @@ class SampledStage:
             rig.policy.bound_slope(tape.wanted).mean(axis=1),
             memory.units(tape.components, tape.controls)[seen],
         )
-        step = natural_step(rig.path, self._metric, evidence, _RIDGE, shrink=False)
+        step = natural_step(rig.path, self._rig.metric, evidence, _RIDGE, shrink=False)
         if step.promise > 0:
             # Near the optimum the promise is all noise, and steps of length a keep a/2 of it.
             length = min(state.longest, 2 * _JITTER * state.size / step.promise)

@@ -1,21 +1,24 @@
 """Rollouts in twins: two share the plant's noise, and the second also gets the learner's own."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from idvrl_fem.arrays import Batch, Bools, Floats
-from idvrl_fem.learning.compiled_pass import make_pass
+from idvrl_fem.learning.compiled_pass import CompiledPass, Pass, make_pass
 from idvrl_fem.learning.linear_path import LinearPath
+from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator, error_blocks_of, variants_of
 from idvrl_fem.learning.rollouts import Rollouts, roll_out, seed_for, to_numpy
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.torch_pass import TorchPass
 from idvrl_fem.learning.updates import sound_rollouts
+from idvrl_fem.progress import side_by_side
 
 # The growth, from half the time to the whole, that marks a growing mode. t⁴ stays below it.
 GROWTH = 30.0
@@ -131,60 +134,93 @@ class Rig:
     ) -> None:
         assert policy.linear is not None
         self.path: LinearPath = policy.linear
-        self.simulator, self.policy, self.team = simulator, policy, team
-        self.rollouts, self._seed, self._share = rollouts, seed, team.share(rollouts)
+        self.policy, self.team = policy, team
+        self.rollouts, self.seed, self._share = rollouts, seed, team.share(rollouts)
         self.mine = slice(self._share.start, self._share.stop)
         self.driver = make_pass(policy, simulator, len(self._share), keep=True)
-        self.blocks = error_blocks_of(simulator)
+        self._second_driver = cache(partial(make_pass, policy, simulator, len(self._share), True))
+        self.use(simulator)
         self.shape = (simulator.steps, rollouts, len(simulator.gram))
         can_replay = (
             self.blocks and not policy.time_input and self.path.gains.numel() <= _MOST_GAINS
         )
         self.variants = min(variants_of(simulator), rollouts // 2) if can_replay else 0
 
-    def in_variants(self) -> AbstractContextManager[None]:
-        simulator: Any = self.simulator
-        return simulator.in_variants(self.variants) if self.variants else nullcontext()
+    def use(self, simulator: Simulator) -> None:
+        """From now on. It has the same steps, readings and number of controls."""
+        self.simulator, self.metric = simulator, Metric(simulator)
+        self.blocks, self._double = error_blocks_of(simulator), None
+        if isinstance(self.driver, CompiledPass) and hasattr(simulator, "double"):
+            self._double = simulator.double(len(self._share))
 
-    def _run(self, seed: int, nudges: Floats | None = None, after_step: Any = None) -> Rollouts:
-        self.driver.nudges = None if nudges is None else nudges[:, self.mine].astype(np.float32)
-        return roll_out(self.simulator, self.driver, seed, self._share, after_step)
+    def in_variants(self) -> ExitStack:
+        stack = ExitStack()
+        simulators: Any = self.simulator, self._double
+        for simulator in filter(None, simulators if self.variants else ()):
+            stack.enter_context(simulator.in_variants(self.variants))
+        return stack
 
-    def _tape(self, seed: int, nudges: Floats | None = None, with_errors: bool = False) -> Tape:
+    def _run(self, seed: int, nudges: Floats | None = None) -> Rollouts:
+        return self._run_on(self.simulator, self.driver, seed, nudges)
+
+    def _run_on(
+        self,
+        simulator: Simulator,
+        driver: Pass,
+        seed: int,
+        nudges: Floats | None,
+        after_step: Any = None,
+    ) -> Rollouts:
+        driver.nudges = None if nudges is None else nudges[:, self.mine].astype(np.float32)
+        return roll_out(simulator, driver, seed, self._share, after_step)
+
+    def _own_tape(
+        self, simulator: Any, driver: Pass, seed: int, nudges: Floats | None, with_errors: bool
+    ) -> tuple[Floats, ...]:
         errors: Any = np.empty((self.shape[0], len(self._share), 0), np.float32)
         if with_errors and self.blocks:
-            with self.simulator.revealing_errors() as latest:  # type: ignore[attr-defined]
+            with simulator.revealing_errors() as latest:
                 errors = []
-                done = self._run(seed, nudges, lambda step: errors.append(latest()))
+                done = self._run_on(
+                    simulator, driver, seed, nudges, lambda _: errors.append(latest())
+                )
         else:
-            done = self._run(seed, nudges)
-        driven = self.driver.components(done.final), self.driver.wanted()
-        own = (
-            *driven,
-            done.controls.astype(np.float32),
-            done.state_costs,
-            done.costs,
-            np.asarray(errors),
-        )
+            done = self._run_on(simulator, driver, seed, nudges)
+        driven = driver.components(done.final), driver.wanted(), done.controls.astype(np.float32)
+        return *driven, done.state_costs, done.costs, np.asarray(errors)
+
+    def _joined(self, own: tuple[Floats, ...]) -> Tape:
         return Tape(*(self.team.gather(part, self.rollouts) for part in own))
+
+    def _tape(self, seed: int, nudges: Floats) -> Tape:
+        return self._joined(self._own_tape(self.simulator, self.driver, seed, nudges, False))
 
     def twins(self, number: int, spread: Floats, with_errors: bool = False) -> Twins:
         """Nudges are normals times `spread`. `driver` is left with the explored rollouts."""
-        seed = seed_for(self._seed, "train", number)
-        normals = np.random.default_rng(seed_for(self._seed, "explore", number)).normal(
-            size=self.shape
+        seed = seed_for(self.seed, "train", number)
+        rng = np.random.default_rng(seed_for(self.seed, "explore", number))
+        normals, own = rng.normal(size=self.shape), (self.simulator, self.driver)
+        other = (self._double, self._second_driver()) if self._double else own
+        jobs = (
+            partial(self._own_tape, other[0], other[1], seed, None, with_errors),
+            partial(self._own_tape, *own, seed, normals @ spread, with_errors),
         )
-        plain, explored = (self._tape(seed, it, with_errors) for it in (None, normals @ spread))
-        return Twins(plain, explored, normals, spread)
+        plain, explored = side_by_side(*jobs) if self._double else (job() for job in jobs)
+        return Twins(self._joined(plain), self._joined(explored), normals, spread)
 
     def judged(self, batches: int = 1) -> Floats:
         """Each step's cost, on noise that is always the same and is never learned from."""
-        seeds = (seed_for(self._seed, "judge", number) for number in range(batches))
+        seeds = (seed_for(self.seed, "judge", number) for number in range(batches))
         return np.hstack([self.team.gather(self._run(seed).costs, self.rollouts) for seed in seeds])
+
+    def tried_on(self, simulator: Simulator, number: int) -> Floats:
+        """Each step's cost on another simulator, under the noise of this number."""
+        done = self._run_on(simulator, self.driver, seed_for(self.seed, "try", number), None)
+        return self.team.gather(done.costs, self.rollouts)
 
     def network_inputs(self, spread: Floats, steps: int) -> Floats:
         """A sample of what the network would see within these steps, under nudges."""
-        seed, every = seed_for(self._seed, "scale"), -(-steps * self.rollouts // _MOST_SAMPLES)
+        seed, every = seed_for(self.seed, "scale"), -(-steps * self.rollouts // _MOST_SAMPLES)
         nudges, kept = np.random.default_rng(seed).normal(size=self.shape) @ spread, []
         if self.policy.reads_memory:
             tape = self._tape(seed, nudges)
@@ -206,7 +242,7 @@ class Rig:
     def demonstration(self, spread: Floats, steps: int) -> tuple[Floats, Floats]:
         """Readings under nudges, and the controls that the policy wanted for them."""
         assert isinstance(self.driver, TorchPass)
-        seed = seed_for(self._seed, "demonstrate")
+        seed = seed_for(self.seed, "demonstrate")
         nudges = np.random.default_rng(seed).normal(size=self.shape) @ spread
         tape = self._tape(seed, nudges)
         sound = tame(np.abs(tape.costs[:steps]).sum(axis=0))
@@ -219,7 +255,7 @@ class Rig:
         rng, nudges = np.random.default_rng(number), np.zeros(self.shape)
         firsts, lags = rollouts * (steps // 2) // self.rollouts, np.arange(steps - steps // 2)
         nudges[firsts, rollouts] = rng.normal(size=self.shape[1:]) @ spread
-        nudged = self._run(seed_for(self._seed, "train", number), nudges).costs
+        nudged = self._run(seed_for(self.seed, "train", number), nudges).costs
         effects = np.abs(self.team.gather(nudged, self.rollouts)[:steps] - costs)
         effects = effects[firsts + lags[:, None], rollouts]
         effect = np.nan_to_num(effects / effects.sum(axis=0)).sum(axis=1)

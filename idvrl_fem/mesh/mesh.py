@@ -36,7 +36,7 @@ class Mesh:
     `boundaries` maps names to facets, as rows of vertices, and `regions` maps names to cell
     indices. `grid` holds the points along each axis if the vertices form a regular grid. A mesh
     that was rescaled for a built-in problem lay at `origin + unit * points` in its file.
-    `aliases` maps other names of regions to theirs.
+    `aliases` maps other names of regions to theirs. A mesh that was thinned out has its `original`.
     """
 
     points: Floats
@@ -49,6 +49,7 @@ class Mesh:
     unit: float = 1.0
     aliases: dict[str, str] = field(default_factory=dict)
     own_cells: OwnCells | None = None
+    original: "Mesh | None" = None
 
     def __repr__(self) -> str:
         return f"Mesh({self.dimension}D, {len(self.points)} vertices, {len(self.cells)} cells)"

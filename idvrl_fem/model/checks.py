@@ -1,5 +1,6 @@
 """Whether the parts of a problem fit its mesh, its equation and each other."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -32,8 +33,10 @@ def check(problem: "Problem") -> None:
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from None
     start = problem.start.value if isinstance(problem.start.value, dict) else {}
-    for field in (*sensors.fields, *start):
+    for field in start:
         _check_field(field, equation.evolving)
+    for field in sensors.fields:
+        _check_field(field, (*equation.evolving, *equation.lower_order_fields))
     for field in problem.noise.fields:
         _check_field(field, equation.forced)
     for point in (*sensors.points, sensors.lattice):
@@ -92,13 +95,22 @@ def _check_place(problem: "Problem", part: Any) -> None:
         _check_field(part.field, equation.forced if isinstance(part, Actuator) else equation.fields)
     elif part is not problem.sensors:
         return
+    if getattr(part, "measure", None) == "force":
+        if not equation.lower_order_fields:
+            raise ValueError("a force needs a flow. Otherwise measure the flux")
+        _check_field(part.field, equation.evolving)
     for key in ("on", "boundary", "boundaries"):
         if names := getattr(part, key, None):
             problem.mesh.facets(*names)
     for region in filter(None, (getattr(part, "region", None), *getattr(part, "regions", ()))):
         problem.mesh.region(region)
-    for key in ("center", "lower", "upper"):
-        _check_length(problem, key, getattr(part, key, None))
+    movable, mesh = getattr(part, "movable", None), problem.mesh
+    for owner, key in itertools.product((part, movable), ("center", "lower", "upper")):
+        if not isinstance(owner, str):
+            _check_length(problem, key, getattr(owner, key, None))
+    known = [*mesh.regions, *mesh.aliases, *mesh.sides, *mesh.boundaries] if movable else []
+    if isinstance(movable, str) and movable not in known:
+        raise ValueError(f"movable: {unknown_name('region or boundary', movable, known)}")
 
 
 def _check_variables(problem: "Problem", part: Any) -> None:

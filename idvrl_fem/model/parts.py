@@ -1,9 +1,9 @@
 """The parts of a control task: actuators, targets, sensors, noise and the start."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from idvrl_fem.limits import MAX_OBSERVATIONS
 from idvrl_fem.mesh.mesh import AXES
@@ -23,6 +23,34 @@ from idvrl_fem.model.spec import (
 from idvrl_fem.model.values import Coefficient, Value, variables_of
 
 
+class Box(Spec):
+    lower: Point
+    upper: Point
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if any(a > b for a, b in zip(self.lower, self.upper, strict=False)):
+            raise ValueError("lower must not be greater than upper on any axis")
+        return self
+
+
+def _movable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Box(**value)
+    if not isinstance(value, int | str | Box):
+        raise ValueError(
+            "give true, a region's or boundary's name, or { lower = ..., upper = ... }"
+        )
+    return str(value) if type(value) is int else value
+
+
+Movable = Annotated[
+    bool | str | Box,
+    PlainValidator(_movable),
+    PlainSerializer(lambda it: it.model_dump(mode="json") if isinstance(it, Box) else it),
+]
+
+
 class Actuator(Spec):
     """One control input u, which acts through the profile m(x).
 
@@ -33,6 +61,8 @@ class Actuator(Spec):
 
     It costs `price` · u² + `change_price` · u̇² for each unit of time. The price follows from its
     usual `size`. With neither, it costs ½ ∫ (u m)².
+
+    If it is `movable`, training learns its center: anywhere, or within a named part or a box.
     """
 
     name: Name | None = None
@@ -49,6 +79,7 @@ class Actuator(Spec):
     size: Positive | None = None
     price: Positive | None = None
     change_price: NotNegative = 0.0
+    movable: Movable = False
 
     @property
     def rest(self) -> float:
@@ -68,6 +99,8 @@ class Actuator(Spec):
     def _consistent(self) -> Self:
         self._together("center", "width")
         self._at_most_one("region", "boundary")
+        if self.movable and not self.center:
+            raise ValueError("a movable actuator needs a center to start from, and a width")
         if not self.has_profile and (self.total or not is_free_name(self.name)):
             raise ValueError(
                 "give center and width, or region, or boundary, or formula, or a name for formulas"
@@ -82,8 +115,9 @@ class Target(Spec):
 
     It covers the box from `lower` to `upper`, the ball at `center`, a `region`, a `boundary`, the
     points `where` a formula is true, or else the whole domain. It may `measure` the field's mean
-    there, or its flux in through a boundary, times `scale`. `min` and `max` are limits on the worst
-    point. A `tolerance` stands in for the weight. It counts from `after` to `until`, or `at_end`.
+    there, its flux in through a boundary, or a flow's force on one, times `scale`. `min` and `max`
+    are limits on the worst point. A `tolerance` stands in for the weight. It counts from `after` to
+    `until`, or `at_end`.
     """
 
     name: Name | None = None
@@ -100,7 +134,7 @@ class Target(Spec):
     tolerance: Positive | None = None
     min: Number | None = None
     max: Number | None = None
-    measure: Literal["field", "mean", "flux"] = "field"
+    measure: Literal["field", "mean", "flux", "force"] = "field"
     scale: Number = 1.0
     after: NotNegative = 0.0
     until: Positive | None = None
@@ -109,6 +143,10 @@ class Target(Spec):
     @property
     def has_limit(self) -> bool:
         return self.min is not None or self.max is not None
+
+    @property
+    def is_through_boundary(self) -> bool:
+        return self.measure in ("flux", "force")
 
     @property
     def is_timed(self) -> bool:
@@ -127,8 +165,8 @@ class Target(Spec):
             raise ValueError("min must be less than max")
         if self.tolerance and self.weight != 1:
             raise ValueError("give only one of tolerance and weight")
-        if self.measure == "flux" and not self.boundary:
-            raise ValueError("a flux needs a boundary")
+        if self.is_through_boundary and not self.boundary:
+            raise ValueError(f"a {self.measure} needs a boundary")
         if self.measure != "field" and variables_of(self.value or 0.0) & set(AXES):
             raise ValueError(f"a {self.measure} is one number, so its value cannot vary in space")
         if (self.at_end and (self.after or self.until)) or (self.until or math.inf) <= self.after:
@@ -141,7 +179,7 @@ class Sensors(Spec):
 
     With a `radius`, each point gives the mean over a ball. Each of `boundaries` and `regions`
     gives its mean. `noise` is the standard deviation added to every reading, and `bias` is added
-    too: one for all, or one for each sensor.
+    too: one for all, or one for each sensor. If they are `movable`, training learns the points.
     """
 
     points: Annotated[tuple[Point, ...], Listed] = ()
@@ -152,6 +190,7 @@ class Sensors(Spec):
     boundaries: Names = ()
     regions: Names = ()
     bias: Annotated[tuple[Value, ...], Listed] = ()
+    movable: Movable = False
 
     @property
     def count(self) -> int:
@@ -164,6 +203,8 @@ class Sensors(Spec):
             self._at_most_one(key, "lattice")
         if self.radius and not self.points:
             raise ValueError("a radius needs points")
+        if self.movable and not self.points:
+            raise ValueError("movable sensors need points to start from")
         if len(self.bias) not in (0, 1, self.count):
             raise ValueError("give one bias, or one for each sensor")
         if max(math.prod(self.lattice), len(self.points)) > MAX_OBSERVATIONS:

@@ -98,6 +98,10 @@ class Problem(Spec):
         }
 
     @property
+    def has_movable_parts(self) -> bool:
+        return bool(self.sensors.movable or any(part.movable for part in self.actuators))
+
+    @property
     def has_tolerances(self) -> bool:
         return any(target.tolerance for target in self.targets)
 

@@ -15,7 +15,7 @@ from idvrl_fem.mesh.graphs import distances_along
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.read import read_mesh
-from idvrl_fem.model.parts import Actuator, Target
+from idvrl_fem.model.parts import Actuator, Box, Sensors, Target
 from idvrl_fem.model.problem import Problem
 
 _log = logging.getLogger(__name__)
@@ -66,10 +66,17 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
         at = mesh.lower[: len(point)] + mesh.extent[: len(point)] * fractions
         return at if len(at) == mesh.coordinates else _lifted(at, mesh)
 
+    def room_of(part: Actuator | Target | Sensors) -> dict[str, object]:
+        if not isinstance(room := getattr(part, "movable", None), Box):
+            return {}
+        ends = np.array([moved(room.lower), moved(room.upper)])
+        ends[:, len(room.lower) :] = [[mesh.lower[-1]], [mesh.lower[-1] + mesh.extent[-1]]]
+        return {"movable": Box(lower=ends[0], upper=ends[1])}
+
     def placed(parts: list[tuple[str, _Part]], kind: str) -> list[_Part]:
         kept = []
         for name, part in parts:
-            changes: dict[str, object] = {"name": name}
+            changes: dict[str, object] = {"name": name} | room_of(part)
             anchor: Floats | None = None
             if part.center:
                 changes["center"] = anchor = moved(part.center)
@@ -95,7 +102,9 @@ def _fit(problem: Problem, mesh: Mesh) -> Problem:
         mesh=mesh,
         actuators=placed(actuators, "actuator"),
         targets=placed(targets, "target"),
-        sensors=problem.sensors.replace(points=[moved(at) for at in problem.sensors.points]),
+        sensors=problem.sensors.replace(
+            points=[moved(at) for at in problem.sensors.points], **room_of(problem.sensors)
+        ),
     )
 
 

@@ -1,10 +1,17 @@
 """How a problem is discretized and trained. None of this changes the task."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from idvrl_fem.model.spec import Count, Positive, Spec
+
+
+def _coarsen(value: Any) -> str | int:
+    value = {True: "auto", False: "off"}[value] if isinstance(value, bool) else str(value)
+    if value not in ("auto", "off") and not (value.isdecimal() and int(value) >= 10):
+        raise ValueError(f"give auto, off, or a number of nodes from 10 up, not '{value[:60]}'")
+    return int(value) if value.isdecimal() else value
 
 
 class Training(Spec):
@@ -28,6 +35,9 @@ class Training(Spec):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     precision: Literal["auto", "float32", "float64"] = "auto"
     solver: Literal["auto", "direct", "multigrid", "petsc"] = "auto"
+    coarsen: Annotated[
+        Literal["auto", "off"] | int, PlainValidator(_coarsen), PlainSerializer(lambda it: it)
+    ] = "auto"
 
     @property
     def explores(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -46,7 +46,12 @@ class AddTerms(Protocol):
 
 
 class Terms(Protocol):
-    """The part f of a plant that no constant matrix holds, for a whole batch at once."""
+    """The part f of a plant that no constant matrix holds, for a whole batch at once.
+
+    If it `is_ours`, it shares nothing with Firedrake, and two threads may each run one.
+    """
+
+    is_ours: ClassVar[bool]
 
     @property
     def reads_rate(self) -> bool:

@@ -47,6 +47,7 @@ class Numerics:
     solver: str
     precision: str
     nonlinear: str
+    is_flow: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,11 @@ class Plant:
         return terms is not None and (terms.reads_rate or self.numerics.nonlinear == "implicit")
 
     @property
+    def is_deterministic(self) -> bool:
+        """But for the choice among the starts of a warm-up."""
+        return self.rho == np.inf and not (self.ranges or self.start.noise or self.readings.noise)
+
+    @property
     def period(self) -> float:
         return self.drive.hold * self.time_step
 
@@ -104,7 +110,10 @@ class Plant:
         return np.where(self.dynamics.evolving, 1 / self.theta, 1.0)[:, None]
 
     def single_precision_suffices(self) -> bool:
-        """Never with the midpoint rule, in which round-off piles up, or with Newton's method."""
-        if self.theta < 1 or self.is_implicit:
+        """Never with Newton's method. With the midpoint rule round-off piles up, unless the flow
+        of a fluid carries it off."""
+        if (self.theta < 1 and not self.numerics.is_flow) or self.is_implicit:
             return False
-        return self.solver.single_precision_suffices(self.dynamics.rate, self.dynamics.evolving)
+        return self.solver.single_precision_suffices(
+            self.dynamics.rate, self.dynamics.evolving, self.numerics.is_flow
+        )

@@ -2,26 +2,29 @@
 
 import logging
 import math
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats
-from idvrl_fem.learning.compiled_pass import make_pass
+from idvrl_fem.arrays import Floats
+from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
-from idvrl_fem.learning.rollouts import Controller, idle, roll_out, seed_for, to_numpy
-from idvrl_fem.results.performance import Performance
+from idvrl_fem.learning.rollouts import seed_for
+from idvrl_fem.progress import side_by_side
 from idvrl_fem.results.rivals import PiLoops, Rivals, tuned_schedule
 from idvrl_fem.results.robustness import over_the_ranges
+from idvrl_fem.results.sample import Sample, sample_of
+from idvrl_fem.results.trials import IDLE, WATCHED_ROLLOUTS, Case, Trials
 from idvrl_fem.simulation.references import References, references
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _log = logging.getLogger(__name__)
-_LEAST_ROLLOUTS, _MOST_ROLLOUTS, _MOST_IDLE_ROLLOUTS = 200, 20_000, 1000
-_PRECISION, _PRECISION_BESIDE_OPTIMUM = 0.005, 0.002
+_MOST_ROLLOUTS, _MOST_IDLE_ROLLOUTS = 20_000, 1000
+# In unknowns times steps: a rollout that is costly, and all of an estimate's together.
+_COSTLY, _BUDGET = 2e6, 1e9
 
 
 @dataclass(frozen=True)
@@ -30,129 +33,110 @@ class Course:
 
     state_costs: Floats
     variances: Floats
-    targets: Any = None  # As `Performance.courses` gives them.
+    sample: Sample | None = None
 
 
-class _Trials:
-    """Batches of rollouts under one controller, with the means of their mirrored pairs.
+@dataclass(frozen=True)
+class Bench:
+    """A policy is judged on `simulator`, in batches of this size.
 
-    The two of a pair are not independent. Pairs that blew up are counted, and left out.
+    `coarse` is a cheap stand-in for it, and `shadow` the same under the noise of `simulator`.
     """
 
-    def __init__(self, simulator: Simulator, controller: Controller, seed: int, batch: int) -> None:
-        self.performance = Performance(simulator) if isinstance(simulator, FieldSimulator) else None
-        self.in_detail = False
-        self._simulator, self._controller = simulator, controller
-        self._seed, self._batch = seed, batch
-        self.pairs = np.empty((0, 2))  # The objective, and its state cost.
-        self._course = np.zeros((2, simulator.steps))
+    simulator: Simulator
+    batch: int
+    coarse: "Bench | None" = None
+    shadow: FieldSimulator | None = None
 
-    def run_batch(self) -> None:
-        simulator, first = self._simulator, self.rollouts
-        is_watched = first < _LEAST_ROLLOUTS
+    @cached_property
+    def known(self) -> References:
+        simulator = self.simulator
+        return (
+            references(simulator.plant, simulator.starts)
+            if isinstance(simulator, FieldSimulator)
+            else References()
+        )
 
-        def watched(step: int, observation: Batch) -> Batch:
-            if is_watched:
-                self._course[1, step] += to_numpy(observation).var(axis=0, dtype=float).sum()
-            return self._controller(step, observation)
+    def counts(self, most: int) -> tuple[int, int, int]:
+        """The size of a batch, and the least and the most rollouts."""
+        batch = self.batch + self.batch % 2
+        if not isinstance(self.simulator, FieldSimulator):
+            return batch, WATCHED_ROLLOUTS, most
+        plant = self.simulator.plant
+        if plant.is_deterministic:  # One batch meets all of its starts.
+            return LANES, LANES, LANES
+        if (work := plant.size * plant.steps) > _COSTLY or self.coarse:
+            return LANES, LANES, int(np.clip(_BUDGET / work, 2 * LANES, most))
+        # Ranges spread the objective too far for any number of rollouts to pin it down.
+        return batch, WATCHED_ROLLOUTS, min(most, _MOST_IDLE_ROLLOUTS) if plant.ranges else most
 
-        with ExitStack() as stack:
-            if isinstance(simulator, FieldSimulator) and self.performance:
-                self.performance.in_full = is_watched and self.in_detail
-                stack.enter_context(simulator.watched_by(self.performance))
-            done = roll_out(simulator, watched, self._seed, range(first, first + self._batch))
-        totals = np.column_stack([done.objectives, done.state_costs.sum(axis=0)])
-        self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
-        sound = np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2)
-        self._course[0] += done.state_costs[:, sound].sum(axis=1)
-        if self.performance:
-            self.performance.keep(sound)
+    def double(self) -> "Bench | None":
+        """One that can run at the same time, if that pays."""
+        simulator, coarse = self.simulator, self.coarse
+        if not isinstance(simulator, FieldSimulator) or not (
+            other := simulator.double(self.counts(0)[0])
+        ):
+            return None
+        if coarse is None or self.shadow is None:
+            return Bench(other, self.batch)
+        assert isinstance(coarse.simulator, FieldSimulator)
+        return Bench(
+            other, self.batch, Bench(coarse.simulator.copy(), self.batch), self.shadow.copy()
+        )
 
-    @property
-    def rollouts(self) -> int:
-        return 2 * len(self.pairs)
-
-    @property
-    def sound(self) -> Floats:
-        return self.pairs[np.isfinite(self.pairs).all(axis=1)]
-
-    @property
-    def blown_up(self) -> int:
-        return self.rollouts - 2 * len(self.sound)
-
-    def course(self) -> Course:
-        return Course(
-            self._course[0], self._course[1], self.performance and self.performance.courses()
+    def estimate(self, case: Case, seed: int, most: int, detailed: int = 0) -> "Estimate":
+        batch, least, limit = self.counts(most)
+        trials, beside, rough = Trials(self.simulator, case, seed, batch, detailed), None, None
+        if self.coarse and self.shadow:
+            rough = self.coarse.estimate(case, seed_for(seed, "coarse"), most)
+            beside = Trials(self.shadow, case, seed, batch), rough.objective, rough.error
+        elif most == _MOST_ROLLOUTS and (law := self.known.optimum):
+            simulator: Any = self.simulator
+            best = Case("optimum", lambda *_: lambda k, _: law.control(simulator.states(True), k))
+            beside = Trials(simulator, best, seed, batch), law.objective, 0.0
+        objective, error = trials.estimate(least, limit, beside)
+        return Estimate(
+            trials,
+            objective,
+            0.0 if least == limit == LANES and math.isfinite(error) else error,
+            rough,
         )
 
 
-def _mean_and_error(values: Floats) -> tuple[float, float]:
-    if len(values) < 2:
-        return math.nan, math.nan
-    return float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
-
-
-def _estimate(
-    trials: _Trials, most: int, beside: tuple[_Trials, float] | None = None
-) -> tuple[float, float]:
-    """The objective and its standard error.
-
-    `beside` is a controller whose exact objective is known. On the same noise it is a control
-    variate, which removes most of the sampling error.
-    """
-    while True:
-        trials.run_batch()
-        values, precision = trials.sound[:, 0], _PRECISION
-        if beside is not None:
-            beside[0].run_batch()
-            luck = beside[0].pairs[:, 0] - beside[1]
-            if not (trials.blown_up or beside[0].blown_up) and luck.std() > 1e-6 * abs(beside[1]):
-                values = min(values, values - luck, key=np.std)
-                precision = _PRECISION_BESIDE_OPTIMUM if trials.rollouts < most / 10 else precision
-        mean, error = _mean_and_error(values)
-        is_precise = not error > precision * abs(mean)
-        if trials.rollouts >= _LEAST_ROLLOUTS and (is_precise or trials.rollouts >= most):
-            return mean, error
+@dataclass(frozen=True)
+class Estimate:
+    trials: Trials
+    objective: float
+    error: float
+    coarse: "Estimate | None"
 
 
 @np.errstate(all="ignore")
 def measure(
-    simulator: Simulator, policy: Policy, seed: int, batch: int, rivals: Rivals
+    bench: Bench, policy: Policy, seed: int, rivals: Rivals
 ) -> tuple[dict[str, Any], Course]:
     """The figures of `summary.json` that come from rollouts. All cases share their noise."""
-    seed, batch = seed_for(seed, "evaluate"), batch + batch % 2
-    steer = make_pass(policy, simulator, batch, keep=False)
-    controlled = _Trials(simulator, steer, seed, batch)
-    free, known, beside = (
-        _Trials(simulator, idle(simulator, batch), seed, batch),
-        References(),
-        None,
+    seed, known, other = seed_for(seed, "evaluate"), bench.known, bench.double()
+    jobs = (
+        lambda: bench.estimate(Case.of(policy), seed, _MOST_ROLLOUTS, WATCHED_ROLLOUTS),
+        lambda: (other or bench).estimate(IDLE, seed, _MOST_IDLE_ROLLOUTS, detailed=1),
     )
-    if isinstance(simulator, FieldSimulator):
-        known = references(simulator.plant, simulator.starts)
-        if law := known.optimum:
-            best = _Trials(
-                simulator, lambda k, _: law.control(simulator.states(True), k), seed, batch
-            )
-            beside = best, law.objective
-    # Ranges spread the objective too far for any number of rollouts to pin it down.
-    has_ranges = isinstance(simulator, FieldSimulator) and simulator.plant.ranges
-    most, controlled.in_detail = _MOST_IDLE_ROLLOUTS if has_ranges else _MOST_ROLLOUTS, True
-    objective, error = _estimate(controlled, most, beside)
+    result, alone = side_by_side(*jobs) if other else (job() for job in jobs)
+    controlled, free = result.trials, alone.trials
     sampled, state_cost = controlled.sound.sum(axis=0)
     figures: dict[str, Any] = {
-        "objective": objective,
-        "objective_stderr": error,
-        "state_cost": float(objective * state_cost / sampled if sampled else objective),
-        "uncontrolled_objective": _estimate(free, _MOST_IDLE_ROLLOUTS)[0],
-        "schedule_objective": known.schedule,
-        "sensor_optimal_objective": known.sensor_optimal,
-        "optimal_objective": known.optimum and known.optimum.objective,
+        "objective": result.objective,
+        "objective_stderr": result.error,
+        "state_cost": float(result.objective * (state_cost / sampled if sampled else 1)),
+        "uncontrolled_objective": alone.objective,
+        **_references(known),
         "evaluation_rollouts": controlled.rollouts,
         "blown_up_rollouts": controlled.blown_up,
+        "uncontrolled_blown_up_rollouts": free.blown_up,
         "pi_objective": None,
         "targets": [],
         "actuators": [],
+        "coarse": None,
     }
     if free.blown_up:
         _log.info(
@@ -160,51 +144,62 @@ def measure(
             "are left out of that objective.",
             *(free.blown_up, free.rollouts),
         )
-    figures["uncontrolled_blown_up_rollouts"] = free.blown_up
-    if controlled.performance and free.performance:
-        each = zip(controlled.performance.targets(), free.performance.finals(), strict=True)
-        figures["targets"] = [target | {"uncontrolled": alone} for target, alone in each]
-        figures["actuators"] = controlled.performance.actuators()
-    if isinstance(simulator, FieldSimulator):
-        figures |= _beside_rivals(
-            simulator,
-            steer,
-            (objective, controlled.pairs[:, 0]),
-            known,
-            seed,
-            batch,
-            rivals,
-        )
-    return figures, controlled.course()
+    if not (controlled.performance and free.performance):
+        return figures, Course(controlled.state_costs, controlled.variances)
+    assert isinstance(bench.simulator, FieldSimulator)
+    each = zip(controlled.performance.targets(), free.performance.finals(), strict=True)
+    figures["targets"] = [target | {"uncontrolled": final} for target, final in each]
+    figures["actuators"] = controlled.performance.actuators()
+    if bench.coarse and result.coarse:
+        assert isinstance(bench.coarse.simulator, FieldSimulator)
+        figures["coarse"] = _references(bench.coarse.known) | {
+            "dofs": bench.coarse.simulator.plant.facts["dofs"],
+            "objective": result.coarse.objective,
+            "error": result.coarse.objective / (result.objective or math.nan) - 1,
+        }
+    figures |= _beside_rivals(bench, result, rivals)
+    films, courses = (controlled.first, free.first), controlled.performance.courses()
+    sample = sample_of(bench.simulator, policy, seed, films, courses)
+    return figures, Course(controlled.state_costs, controlled.variances, sample)
 
 
-def _beside_rivals(
-    simulator: FieldSimulator,
-    policy: Controller,
-    result: tuple[float, Floats],
-    known: References,
-    seed: int,
-    batch: int,
-    rivals: Rivals,
-) -> dict[str, Any]:
-    """`result` is the policy's objective and its pairs. A rival runs on the first of those."""
+def _references(known: References) -> dict[str, Any]:
+    return {
+        "schedule_objective": known.schedule,
+        "sensor_optimal_objective": known.sensor_optimal,
+        "optimal_objective": known.optimum and known.optimum.objective,
+    }
 
-    def objective(rival: Controller) -> float:
-        trials = _Trials(simulator, rival, seed, batch)
-        mean = _estimate(trials, _LEAST_ROLLOUTS)[0]
-        own = result[1][: len(trials.pairs)].mean()
+
+def _beside_rivals(bench: Bench, result: Estimate, rivals: Rivals) -> dict[str, Any]:
+    """Each runs on the first of the policy's noise. Searches and sweeps use the cheaper plant."""
+    own, cheap = result.trials, (bench.coarse or bench).simulator
+    assert isinstance(cheap, FieldSimulator)
+
+    def objective(rival: Case) -> float:
+        trials, least = Trials(own.simulator, rival, own.seed, own.batch), bench.counts(0)[1]
+        mean = trials.estimate(least, least)[0]
+        alike = own.pairs[: len(trials.pairs), 0].mean()
         # The same luck befell both, as far as their costs are alike.
-        luck = (own - result[0]) * min(1.0, mean / own) if own > 0 else 0.0
+        luck = (alike - result.objective) * min(1.0, mean / alike) if alike > 0 else 0.0
         return math.inf if trials.blown_up else float(mean - luck)
 
-    figures: dict[str, Any] = {"schedule_is_exact": known.schedule is not None}
-    if known.schedule is None and rivals.are_worthwhile:
-        trials = min(rivals.iterations // 4, 25)
-        schedule = tuned_schedule(simulator, policy, batch, seed_for(seed, "tune"), trials)
-        figures["schedule_objective"] = objective(schedule)
-    rival = PiLoops(simulator, rivals.loops) if rivals.loops else None
+    is_exact, steer = bench.known.schedule is not None, own.case.on(cheap, own.batch)
+    figures: dict[str, Any] = {"schedule_is_exact": is_exact}
+    if not is_exact and rivals.are_worthwhile:
+        # On a linear plant the policy's mean controls need no tuning.
+        trials = 0 if (bench.coarse or bench).known.optimum else min(rivals.iterations // 4, 25)
+        schedule = tuned_schedule(cheap, steer, own.batch, seed_for(own.seed, "tune"), trials)
+        figures["schedule_objective"] = objective(
+            Case(f"schedule of {own.case.name}", lambda it, _: schedule(it))
+        )
+    loops = (
+        Case(repr(rivals.loops), lambda it, _: PiLoops(it, rivals.loops)) if rivals.loops else None
+    )
     figures |= {
-        "pi_objective": rival and objective(rival),
+        "pi_objective": loops and objective(loops),
         "pi_loops": [*map(asdict, rivals.loops)],
     }
-    return figures | over_the_ranges(simulator, policy, rival, seed, batch)
+    return figures | over_the_ranges(
+        cheap, steer, loops.on(cheap, own.batch) if loops else None, own.seed, own.batch
+    )

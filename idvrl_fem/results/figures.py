@@ -59,6 +59,12 @@ def actuator_rows(summary: dict[str, Any]) -> list[list[str]]:
     return [["actuator", *(key.replace("_", " ") for key in keys)], *rows]
 
 
+def place_rows(summary: dict[str, Any]) -> list[list[str]]:
+    parts = summary["placement"]["parts"] if summary.get("placement") else []
+    rows = [[it["name"], *(", ".join(map(number, it["path"][k])) for k in (0, -1))] for it in parts]
+    return [["movable", "at first", "as learned"], *rows]
+
+
 def corner_rows(summary: dict[str, Any]) -> list[list[str]]:
     rows = []
     for case in summary.get("corners", ()):
@@ -85,3 +91,11 @@ def best_known(summary: dict[str, Any]) -> float | None:
     """The least objective that a policy with the run's sensors can have."""
     best: float | None = summary["sensor_optimal_objective"] or summary["optimal_objective"]
     return best
+
+
+def with_references(summary: dict[str, Any]) -> dict[str, Any]:
+    """Its own figures, or those on the coarser mesh if only that has an exact optimum."""
+    coarse = summary.get("coarse")
+    return (
+        summary | coarse if coarse and best_known(coarse) and not best_known(summary) else summary
+    )

@@ -27,12 +27,13 @@ REPORT = "report.html"
 CURVE_TABLE, CONTROL_TABLE, TARGET_TABLE = "learning_curve.csv", "controls.csv", "targets.csv"
 CURVE_CHART, CONTROL_CHART, PROFILE_CHART = "learning_curve.png", "controls.png", "profile.png"
 COURSE_TABLE, COURSE_CHART, RANGE_CHART = "errors.csv", "errors.png", "ranges.png"
+PLACE_CHART = "places.png"
 PICTURE, ANIMATION = "field.png", "field.gif"
 
 _RESULTS = (
     *(SUMMARY, FIELDS, SCENE, SERIES, REPORT, CURVE_TABLE, CONTROL_TABLE, TARGET_TABLE),
     *(CURVE_CHART, CONTROL_CHART, PROFILE_CHART, PICTURE, ANIMATION, COURSE_TABLE, COURSE_CHART),
-    RANGE_CHART,
+    *(RANGE_CHART, PLACE_CHART),
 )
 _STATE = (RECORD, CHECKPOINT, POLICY, MESH)
 

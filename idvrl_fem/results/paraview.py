@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
-from idvrl_fem.arrays import Floats
+from idvrl_fem.arrays import Floats, evenly_chosen
 from idvrl_fem.results import folder
 from idvrl_fem.results.scene import Scene
 from idvrl_fem.results.storage import write_atomically
@@ -22,8 +22,7 @@ def write_series(run: Path, scene: Scene, names: tuple[str, ...], fields: Floats
     cells = [(_CELL_TYPES[scene.dimension], scene.cells)]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    count = len(scene.times)
-    for frame in np.linspace(0, count - 1, min(count, _MOST_FRAMES)).round().astype(int):
+    for frame in evenly_chosen(len(scene.times), _MOST_FRAMES):
         data: dict[str, Floats] = {}
         for panel, case in enumerate(scene.panels):
             named = dict(zip(names, fields[panel, frame], strict=True))

@@ -13,6 +13,7 @@ from idvrl_fem.results.figures import (
     best_known,
     corner_rows,
     number,
+    place_rows,
     target_rows,
     uncontrolled,
 )
@@ -60,6 +61,7 @@ def write_report(run: Path) -> None:
         corners=corner_rows(summary),
         targets=target_rows(summary),
         actuators=actuator_rows(summary),
+        places=place_rows(summary),
         files=folder,
         embedded=embedded,
     )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -40,19 +40,19 @@ def _improved(
 
 def tuned_schedule(
     simulator: FieldSimulator, policy: Controller, batch: int, seed: int, trials: int
-) -> Controller:
+) -> Callable[[Any], Controller]:
     """The policy's mean controls, which are the best schedule on a linear plant, then rescaled.
 
-    It knows the set-points, and nothing else.
+    It knows the set-points, and nothing else. The result takes the simulator that it is to run on.
     """
     count, seen = len(simulator.gram), np.flatnonzero([it.seen for it in simulator.plant.ranges])
     known: list[Floats] = []
 
-    def causes() -> Floats:
-        return np.pad(simulator.values()[count + seen].T, ((0, 0), (1, 0)), constant_values=1)
+    def causes(on: FieldSimulator) -> Floats:
+        return np.pad(on.values()[count + seen].T, ((0, 0), (1, 0)), constant_values=1)
 
     def noting(step: int, observation: Batch) -> Batch:
-        known.append(causes())
+        known.append(causes(simulator))
         return policy(step, observation)
 
     controls = roll_out(simulator, noting, seed, range(batch)).controls
@@ -62,16 +62,13 @@ def tuned_schedule(
         np.linspace(0, 2, simulator.steps)[:, None] - np.arange(3), [-1, 0, 1], [0, 1, 0]
     )
 
-    def scaled(factors: Floats) -> Controller:
-        return lambda step, _: ((hats[step] @ factors) * causes() @ laws[step]).clip(
-            *simulator.bounds
-        )
+    def scaled(factors: Floats, on: FieldSimulator) -> Controller:
+        return lambda step, _: ((hats[step] @ factors) * causes(on) @ laws[step]).clip(*on.bounds)
 
-    return scaled(
-        _improved(
-            lambda it: _badness(simulator, scaled(it), seed), np.ones(3), np.full(3, -0.1), trials
-        )
-    )
+    def badness(factors: Floats) -> float:
+        return _badness(simulator, scaled(factors, simulator), seed)
+
+    return partial(scaled, _improved(badness, np.ones(3), np.full(3, -0.1), trials))
 
 
 @dataclass(frozen=True)
@@ -103,7 +100,7 @@ class Rivals(NamedTuple):
 class PiLoops:
     """A `Controller`. The integral stops while it would push an input past its bound."""
 
-    def __init__(self, simulator: FieldSimulator, loops: list[Loop]) -> None:
+    def __init__(self, simulator: Any, loops: list[Loop]) -> None:
         self._simulator, self._sensors, plant = (
             simulator,
             [it.sensor for it in loops],

@@ -1,13 +1,15 @@
-"""Record a few rollouts for the pictures."""
+"""A few rollouts for the pictures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
+from idvrl_fem.arrays import Floats, evenly_chosen
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.rollouts import idle, seed_for, to_numpy
+from idvrl_fem.learning.rollouts import idle
+from idvrl_fem.progress import Found
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _TRIALS = 200
@@ -16,44 +18,74 @@ _FILM_VALUES = 3_000_000
 
 @dataclass(frozen=True)
 class Sample:
-    """The first axis is (controlled, uncontrolled).
+    """The first axis is (controlled, uncontrolled), but for `controls` and `courses`.
 
-    `fields` is shaped (2, times, fields, nodes) and `shown` (2, times, nodes), for one rollout.
-    `finals` is shaped (2, fields, nodes, trials), with 200 independent trials in 1D. `courses` are
-    the targets' over time, from `Performance`.
+    For one rollout, `fields` is shaped (2, times, fields, nodes), `shown` (2, times, nodes), and
+    `traces`, the targets' means, (2, targets, steps). In 1D, `finals` is shaped (2, fields, nodes,
+    trials), for 200 independent trials. `courses` are the targets' over time, from `Performance`.
     """
 
     times: Floats
     fields: Floats
     shown: Floats
+    traces: Floats
     finals: Floats
     controls: Floats
     courses: Floats
 
 
-@np.errstate(all="ignore")
-def record_sample(simulator: FieldSimulator, policy: Policy, seed: int, courses: Floats) -> Sample:
-    display, steps = simulator.plant.display, simulator.steps
-    is_line = display.nodes.shape[1] == 1
-    trials = _TRIALS if is_line else 2
-    most = min(400 if is_line else 50, max(4, _FILM_VALUES // len(display.fixed)))
-    kept = np.unique(np.linspace(0, steps, min(steps, most) + 1).round().astype(int))
-    films, finals, controls = [], [], []
-    for controller in (make_pass(policy, simulator, trials, keep=False), idle(simulator, trials)):
-        observation = simulator.reset(seed_for(seed, "sample"), range(trials), paired=False)
-        film = [simulator.states()[:, 0]]
-        for step in range(steps):
-            control = np.array(to_numpy(controller(step, observation)), dtype=float)
-            observation = simulator.step(simulator.backend.constant(control))[0]
-            controls.append(simulator.commands()[:, 0])
-            if step + 1 in kept:
-                film.append(simulator.states()[:, 0].copy())
-        films.append(np.column_stack(film))
-        finals.append(display.nodal_values(simulator.states()))
+class Camera:
+    """Films a batch's first rollout. It is called before each step."""
 
-    times = kept * simulator.time_step
-    shown = [display.shown(states, times[-1]).T.astype(np.float32) for states in films]
-    fields = np.array([display.nodal_values(part).transpose(2, 0, 1) for part in films], np.float32)
+    def __init__(self, simulator: FieldSimulator) -> None:
+        self._simulator, display = simulator, simulator.plant.display
+        most = min(
+            400 if display.nodes.shape[1] == 1 else 50, max(4, _FILM_VALUES // len(display.fixed))
+        )
+        self._kept = evenly_chosen(simulator.steps + 1, most + 1)
+        self._states: list[Floats] = []
+        self._commands: list[Floats] = []
+
+    def __call__(self, step: int) -> None:
+        if step:
+            self._commands.append(self._simulator.commands()[:, 0])
+        if step in self._kept:
+            self._states.append(self._simulator.states(count=1))
+
+    def film(self) -> Found:
+        self(self._simulator.steps)
+        times = self._kept * self._simulator.time_step
+        return {
+            "times": times,
+            "states": np.hstack(self._states),
+            "commands": np.array(self._commands),
+        }
+
+
+def _finals(simulator: FieldSimulator, policy: Policy, seed: int) -> Floats:
+    finals = []
+    for controller in (make_pass(policy, simulator, _TRIALS, keep=False), idle(simulator, _TRIALS)):
+        observation = simulator.reset(seed, range(_TRIALS), paired=False)
+        for step in range(simulator.steps):
+            observation = simulator.step(simulator.backend.constant(controller(step, observation)))[
+                0
+            ]
+        finals.append(simulator.plant.display.nodal_values(simulator.states()))
+    return np.array(finals)
+
+
+def sample_of(
+    simulator: FieldSimulator, policy: Policy, seed: int, films: Sequence[Found], courses: Floats
+) -> Sample:
+    display, times = simulator.plant.display, films[0]["times"]
     return Sample(
-        times, fields, np.array(shown), np.array(finals), np.array(controls[:steps]), courses
+        times,
+        np.array(
+            [display.nodal_values(it["states"]).transpose(2, 0, 1) for it in films], np.float32
+        ),
+        np.array([display.shown(it["states"], times[-1]).T for it in films], np.float32),
+        np.array([it["values"][:, :, 0, 0].T for it in films]),
+        _finals(simulator, policy, seed) if display.nodes.shape[1] == 1 else np.zeros(0),
+        films[0]["commands"],
+        courses,
     )

@@ -9,7 +9,7 @@ from idvrl_fem.arrays import Floats
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results.evaluation import Course
-from idvrl_fem.results.figures import best_known, number
+from idvrl_fem.results.figures import best_known, number, with_references
 
 _FAR, _NEAR = 0.1, 0.02
 _HARDLY_BETTER = 0.05
@@ -22,6 +22,8 @@ def complaints(
     figures: dict[str, Any], course: Course, policy: Policy, settings: Training, recent_gain: float
 ) -> Iterator[str]:
     """`recent_gain` is the share of the objective that the last of training took off."""
+    yield from _about_the_set_up(figures)
+    figures = with_references(figures)
     objective, best = figures["objective"], best_known(figures)
     excess = objective / best - 1 if best else None
     is_near = excess is not None and excess < _NEAR
@@ -70,6 +72,16 @@ def complaints(
             f"the state is still growing at the end: its square rose {number(factor)} times over "
             "the last three eighths of the time, so the policy does not hold the plant. Try "
             + (f"larger weights, or {advice}" if is_near else f"{advice}, {remedies}")
+        )
+
+
+def _about_the_set_up(figures: dict[str, Any]) -> Iterator[str]:
+    if figures.get("placement") and not figures["placement"]["finished"]:
+        yield "the movable parts were still on their way. Go on with --resume and more --iterations"
+    if (coarse := figures.get("coarse")) and not abs(coarse["error"]) < 2 * _FAR:
+        yield (
+            f"the coarser mesh gives an objective of {number(coarse['objective'])}, and the mesh "
+            f"itself {number(figures['objective'])}. To learn on the latter, give --coarsen off"
         )
 
 

@@ -37,7 +37,7 @@ def write_results(
         try:
             _draw_figures(run, curve, summary)
             if sampled and scene:
-                _draw_sample(run, scene, *sampled)
+                _draw_sample(run, scene, *sampled, summary.get("placement"))
         except Exception as error:  # No picture is worth a finished run.
             _log.warning("the results are saved, but drawing failed: %s", error)
     write_report(run)
@@ -77,15 +77,19 @@ def _draw_figures(run: Path, curve: Curve, summary: dict[str, Any]) -> None:
         charts.sweeps(run / folder.RANGE_CHART, summary["sweeps"])
 
 
-def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:
-    from idvrl_fem.results.pictures import charts, matplotlib_view, render
+def _draw_sample(
+    run: Path, scene: Scene, plant: Plant, sample: Sample, places: dict[str, Any] | None
+) -> None:
+    from idvrl_fem.results.pictures import charts, matplotlib_view, placement, render
 
     display = plant.display
     with render.names_as_text():
         names = display.actuators
         charts.control_signals(run / folder.CONTROL_CHART, plant.period, sample.controls, names)
         if plant.cost.targets:
-            charts.target_courses(run / folder.COURSE_CHART, plant, sample.courses)
+            charts.target_courses(run / folder.COURSE_CHART, plant, sample.courses, sample.traces)
+        if places:
+            placement.draw(run / folder.PLACE_CHART, scene, places)
         if not scene.is_line:
             if render.draw(scene, run / folder.PICTURE, run / folder.ANIMATION) != "PyVista":
                 _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)
@@ -93,7 +97,7 @@ def _draw_sample(run: Path, scene: Scene, plant: Plant, sample: Sample) -> None:
         wanted = []
         for target in plant.cost.targets:
             values = np.full(len(display.nodes), np.nan)
-            if target.weight and target.measure != "flux" and not target.live:
+            if target.weight and not (target.balance or target.live):
                 values[target.nodes] = target.desired(plant.steps * plant.time_step)
             wanted.append((target.field, values))
         finals = {field: sample.finals[:, display.fields.index(field)] for field, _ in wanted}

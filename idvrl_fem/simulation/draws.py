@@ -5,7 +5,6 @@ from enum import IntEnum
 
 from idvrl_fem.arrays import Batch
 from idvrl_fem.compute.backend import Backend
-from idvrl_fem.compute.lanes import padded
 from idvrl_fem.compute.normals import TILE, tile_keys
 
 
@@ -29,7 +28,7 @@ class Layout:
 
     @property
     def draws(self) -> int:
-        return padded(self.width // 2) if self.paired else self.width
+        return self.width // 2 if self.paired else self.width
 
 
 class Draws:

@@ -1,7 +1,7 @@
 """A step's state cost, for a whole batch."""
 
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -35,7 +35,13 @@ class Goal:
                 backend.operator, (balance.before, balance.inputs)
             )
             self._terms = balance.terms and balance.terms.on(backend, balance.factor)
-            self._back, self._inputs = backend.constant(1 / plant.extrapolation), plant.drive.count
+            self._inputs, self._middle = (
+                plant.drive.count,
+                cache(partial(backend.zeros, plant.size)),
+            )
+            if balance.terms:  # They read only the unknowns beside the boundary.
+                self._near = np.flatnonzero(balance.terms.pattern.sum(axis=0))
+                self._back = backend.constant(1 / plant.extrapolation[self._near])
 
     def values(self, state: Batch, moment: Moment) -> Batch:
         values = self._buffers(state.shape[1])[0]
@@ -46,7 +52,9 @@ class Goal:
             if balance.loads:
                 values += self._backend.constant(balance.loads(moment.t)[:, None])
             if self._terms:
-                self._terms(moment.before + self._back * (state - moment.before), moment, values)
+                middle, before = self._middle(state.shape[1]), moment.before[self._near]
+                middle[self._near] = before + self._back * (state[self._near] - before)
+                self._terms(middle, moment, values)
         return values
 
     def wanted(self, state: Batch, moment: Moment) -> Batch:

@@ -1,20 +1,22 @@
 """The batched simulator that the learner drives."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.choose import make_backend
-from idvrl_fem.compute.lanes import padded
+from idvrl_fem.compute.lanes import LANES, padded
 from idvrl_fem.errors import InputError
 from idvrl_fem.plant.parts import Channel, Moment, Range
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.progress import tick
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.driving import Chance, Driving, variants_of
 from idvrl_fem.simulation.errors import Errors
@@ -24,6 +26,7 @@ from idvrl_fem.simulation.stepper import Stepper
 
 _log = logging.getLogger(__name__)
 _WARM_STARTS = 16
+_LONG_STEPS = 1500  # With fewer unknowns, two threads would mostly wait for Python.
 
 
 class WarmUpError(InputError):
@@ -45,20 +48,29 @@ class FieldSimulator:
     """
 
     def __init__(self, plant: Plant, device: str = "host", threads: int = 1) -> None:
-        readings, drive = plant.readings, plant.drive
-        self.plant, self.takes_tensors = plant, device != "host"
-        self.steps, self.time_step = plant.steps // drive.hold, plant.period
+        self.takes_tensors, self._place = device != "host", (device, threads)
+        self.backend = backend = make_backend(
+            plant.numerics.precision, plant.single_precision_suffices, device, threads
+        )
+        self.stepper = Stepper(plant, backend, threads)
+        self._attach(plant)
+        # The states that rollouts start from, in columns.
+        self.starts = plant.start.state[:, None]
+        self._start_drift = plant.start.drift and plant.start.drift(backend)
+        if plant.start.warm_up:
+            self.starts = self._warm_up(-(-plant.start.warm_up // plant.drive.hold))
+            self._start_drift = None
+
+    def _attach(self, plant: Plant) -> None:
+        readings, drive, backend = plant.readings, plant.drive, self.backend
+        self.plant, self.steps, self.time_step = plant, plant.steps // drive.hold, plant.period
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
         self.gram, self.bounds, self.observation_shape = drive.effort, drive.bounds, readings.shape
         has_tolerances = any(part.tolerance for part in plant.cost.targets)
         self.tolerated_cost = has_tolerances * plant.steps * plant.time_step
-        self.backend = backend = make_backend(
-            plant.numerics.precision, plant.single_precision_suffices, device, threads
-        )
-        self.stepper, self._cost = Stepper(plant, backend, threads), StateCost(plant, backend)
+        self._cost, self._errors = StateCost(plant, backend), cache(partial(Errors, plant, backend))
         self.forcings = [Forcing(plant, channel, backend) for channel in plant.channels]
         self._observe = backend.operator(readings.matrix, readings.offset)
-        self._start_drift = plant.start.drift and plant.start.drift(backend)
         self._sensor_drift = readings.drift and readings.drift(backend)
         self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
         self._sensor_noise = backend.constant(readings.noise * readings.live[:, None])
@@ -71,11 +83,32 @@ class FieldSimulator:
         self._has_failed = self._reveals = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
         self._watcher: Callable[[Batch, Moment], None] | None = None
-        # The states that rollouts start from, in columns.
-        self.starts = plant.start.state[:, None]
-        if plant.start.warm_up:
-            self.starts = self._warm_up(-(-plant.start.warm_up // drive.hold))
-            self._start_drift = None
+
+    def with_parts_of(self, plant: Plant) -> "FieldSimulator":
+        """For a plant with the same dynamics and start, which need not be set up again."""
+        other = copy.copy(self)
+        other.stepper = copy.copy(self.stepper)
+        other._attach(plant)
+        return other
+
+    def copy(self) -> "FieldSimulator":
+        """One that shares no buffer with this."""
+        other = self.with_parts_of(self.plant)
+        other.stepper = Stepper(self.plant, self.backend, self._place[1])
+        if other._start_drift and (drift := self.plant.start.drift):
+            other._start_drift = drift(self.backend)
+        return other
+
+    def double(self, rollouts: int) -> "FieldSimulator | None":
+        """A copy for a second thread, if steps are long and one such batch leaves a core idle."""
+        has_room = self._place[1] > padded(rollouts) // LANES and not self.takes_tensors
+        terms, is_own = self.plant.dynamics.terms, self.plant.solver.method != "petsc"
+        is_safe = is_own and not self.plant.cost.functional and (terms is None or terms.is_ours)
+        return self.copy() if has_room and is_safe and self.plant.size > _LONG_STEPS else None
+
+    def like(self, plant: Plant) -> "FieldSimulator":
+        """In the same place."""
+        return FieldSimulator(plant, *self._place)
 
     def reset(self, seed: int, rollouts: range, paired: bool = True) -> Batch:
         """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
@@ -108,10 +141,11 @@ class FieldSimulator:
         count, hold, costs = self._count, self.plant.drive.hold, self._driving.command(control)
         self._projection[:] = 0
         if self._reveals:
-            self._errors.begin(self._driving.change)
+            self._errors().begin(self._driving.change)
         for step in range(self._step * hold, (self._step + 1) * hold):
             costs = self._advance(step) + costs
         self._step += 1
+        tick(self._step, max(self._step, self.steps))
         self._set_ranges()
         return self._observation(), self._projection[:, :count].T, costs[:count]
 
@@ -132,19 +166,15 @@ class FieldSimulator:
         finally:
             self._variants = None
 
-    @cached_property
-    def _errors(self) -> Errors:
-        return Errors(self.plant, self.backend)
-
     @property
     def error_blocks(self) -> list[tuple[Floats, Floats, bool]]:
-        return [] if self.plant.cost.functional else self._errors.blocks
+        return [] if self.plant.cost.functional else self._errors().blocks
 
     @contextmanager
     def revealing_errors(self) -> Iterator[Callable[[], Floats]]:
         self._reveals = True
         try:
-            yield lambda: self._errors.found(self._count)
+            yield lambda: self._errors().found(self._count)
         finally:
             self._reveals = False
 
@@ -157,10 +187,12 @@ class FieldSimulator:
         finally:
             self._watcher = None
 
-    def states(self, with_drive: bool = False) -> Floats:
+    def states(self, with_drive: bool = False, count: int | None = None) -> Floats:
         """The unknowns, with one column for each rollout. The drive's state may follow them."""
         parts = (self._state, self._driving.state)[: 1 + with_drive]
-        return np.vstack([self.backend.to_numpy(it[:, : self._count]) for it in parts], dtype=float)
+        return np.vstack(
+            [self.backend.to_numpy(it[:, : count or self._count]) for it in parts], dtype=float
+        )
 
     def commands(self) -> Floats:
         """As they are held, within any limit on their rate."""
@@ -209,7 +241,7 @@ class FieldSimulator:
                 moment.t + self.plant.time_step,
             )
         if self._reveals:
-            self._errors.take(state, moment, step)
+            self._errors().take(state, moment, step)
         if self._watcher:
             self._watcher(state, moment)
         return self._cost(state, moment, step)

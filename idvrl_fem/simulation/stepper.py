@@ -32,7 +32,7 @@ class Stepper:
         if plant.is_implicit:
             self._newton = Newton(plant, threads)
         else:
-            self._solve = plant.solver.on(backend)
+            self._solve, self._needs_guess = plant.solver.on(backend), plant.solver.factors is None
             self._terms = dynamics.terms and dynamics.terms.on(backend, reach)
 
     def allocate(self, width: int) -> None:
@@ -75,11 +75,12 @@ class Stepper:
 
     def _swept_middle(self, state: Batch, moment: Moment) -> Batch:
         middle = self._middle
-        middle[:] = state
+        if self._needs_guess:
+            middle[:] = state
         if self._terms:
-            for _ in range(_MIDPOINT_SWEEPS):
+            for sweep in range(_MIDPOINT_SWEEPS):
                 self._swept[:] = self._right
-                self._terms(middle, moment, self._swept)
+                self._terms(middle if sweep else state, moment, self._swept)
                 self._solve(self._swept, middle)
         else:
             self._solve(self._right, middle)

@@ -16,6 +16,7 @@ from idvrl_fem.results import folder
 from idvrl_fem.results.run import Run
 from idvrl_fem.workflows import resuming
 from idvrl_fem.workflows.devices import CPU, gpu_for, plain_memory_errors
+from idvrl_fem.workflows.grounds import Grounds
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.session import Destination, run_session
@@ -55,7 +56,14 @@ def train_black_box(
         _check(simulator, training.rollouts, team.size)
         device = gpu_for(training.device, worthwhile=network is not None) or CPU
         run_session(
-            simulator, network, device, training, record, None, destination, plots, messages
+            lambda _: Grounds(simulator, device),
+            network,
+            training,
+            record,
+            None,
+            destination,
+            plots,
+            messages,
         )
     return Run(path)
 

@@ -16,26 +16,26 @@ from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.parameters import Range
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
-from idvrl_fem.model.settings import Training
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.run import Run, result_file
+from idvrl_fem.results.shelf import shelved
 from idvrl_fem.results.storage import write_arrays, write_json
 from idvrl_fem.results.trained_policy import beyond_its_time, restore_policy
-from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors
+from idvrl_fem.workflows.devices import plain_memory_errors
 from idvrl_fem.workflows.finishing import finish
+from idvrl_fem.workflows.grounds import ProblemGrounds
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
 from idvrl_fem.workflows.resuming import source_of
-from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, watch
+from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, scheme_of, watch
 
 _log = logging.getLogger(__name__)
 _SETTINGS = (
     *("backend", "engine", "degree", "element", "cells", "lumped", "nonlinear"),
-    *("seed", "device", "precision", "solver"),
+    *("seed", "device", "precision", "solver", "coarsen"),
 )
 
 
@@ -77,7 +77,9 @@ def evaluate(
     policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
     with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
         # The machine and the mesh may be others now, so these are chosen anew.
-        anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
+        anew = trained_on.training.replace(
+            engine="auto", device="auto", solver="auto", coarsen="auto"
+        )
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
         is_own = problem is None
         if problem is None:
@@ -104,16 +106,14 @@ def evaluate(
             )
         if before.get("nonlinear") == "implicit" and problem.training.nonlinear == "auto":
             plant = implicit(plant)
-        simulator = implicit_if_need_be(
-            plant, partial(_watched, policy, problem.resolved_training, network)
-        )
-        with folder.claimed(path):
+        grounds = implicit_if_need_be(plant, partial(_watched, policy, problem, network))
+        with folder.claimed(path), shelved(path, problem, scheme_of(grounds.plant())):
             folder.clear(path)
             write_arrays(path / folder.MESH, *problem_store.mesh_arrays(problem))
             record = {"problem": problem_store.describe(problem), "source": source_of(problem)}
             write_json(path / folder.RECORD, provenance(problem.training) | record)
             finish(
-                *(path, simulator, policy, problem.training, Curve.stored(saved)),
+                *(path, grounds, policy, problem.training, Curve.stored(saved)),
                 recent_gain=0.0,
                 seconds_per_iteration=before.get("seconds_per_iteration"),
                 divergence=before.get("divergence"),
@@ -148,8 +148,8 @@ def _varied(problem: Problem, values: dict[str, Any], duration: float | None) ->
 
 
 def _watched(
-    policy: Policy, settings: Training, network: nn.Module | None, plant: Plant
-) -> FieldSimulator:
-    simulator, device = placed_simulator(plant, settings, network, Team())
-    watch(simulator, policy.to(device))
-    return simulator
+    policy: Policy, problem: Problem, network: nn.Module | None, plant: Plant
+) -> ProblemGrounds:
+    grounds = ProblemGrounds(problem, plant, network, Team(), {})
+    watch(grounds.learned_on, policy.to(grounds.device))
+    return grounds

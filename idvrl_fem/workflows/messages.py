@@ -11,7 +11,15 @@ from rich import progress
 from rich.console import Console
 from rich.table import Table
 
-from idvrl_fem.results.figures import REFERENCES, actuator_rows, number, target_rows, uncontrolled
+from idvrl_fem.results.figures import (
+    REFERENCES,
+    actuator_rows,
+    best_known,
+    number,
+    place_rows,
+    target_rows,
+    uncontrolled,
+)
 from idvrl_fem.text import printable
 
 _MOST_ROWS = 24  # The report has them all.
@@ -81,7 +89,7 @@ class Messages(logging.Handler):
             yield advance
 
     def results(self, summary: dict[str, Any], out: Path) -> None:
-        for head, *rows in (target_rows(summary), actuator_rows(summary)):
+        for head, *rows in (target_rows(summary), actuator_rows(summary), place_rows(summary)):
             table = Table(*head, box=None)
             for row in rows:
                 table.add_row(*map(printable, row))
@@ -92,6 +100,13 @@ class Messages(logging.Handler):
         for key, title in REFERENCES.items():
             if summary[key] is not None:
                 line += f", {title} {number(summary[key])}"
+        if placement := summary.get("placement"):
+            line += f", at the first places {number(placement['objectives'][0])}"
+        if coarse := summary["coarse"]:
+            line += f".\nOn the coarser mesh it is {number(coarse['objective'])}"
+            line += (
+                f", with an exact optimum of {number(best)}" if (best := best_known(coarse)) else ""
+            )
         self._out.print(
             f"{line}.\nSaved in {printable(str(out))}: open report.html.", soft_wrap=True
         )

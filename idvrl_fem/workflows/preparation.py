@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from idvrl_fem.discretize.build import discretize, space_for
+from idvrl_fem.discretize.coarse import nodes_of
 from idvrl_fem.discretize.size import check_size
 from idvrl_fem.errors import InputError
 from idvrl_fem.forms.plant import plant_of
@@ -23,6 +24,7 @@ from idvrl_fem.workflows.advice import warn_of_dips
 from idvrl_fem.workflows.schemes import checked_at_rest
 
 _log = logging.getLogger(__name__)
+_MANY_NODES = 50_000
 _ON_A_GRID: dict[str, Any] = {"degree": 1, "element": "cg", "cells": "simplices"}
 
 
@@ -37,10 +39,13 @@ def with_settings(problem: Problem, changes: dict[str, Any]) -> Problem:
     return problem.replace(training=problem.training.replace(**changes))
 
 
-def build_plant(problem: Problem, ranks: int = 1) -> Plant:
+def build_plant(problem: Problem, ranks: int = 1, rho: float | None = None) -> Plant:
+    """`rho` spares measuring it again."""
     check_size(problem, ranks)
     for repair in problem.mesh.repairs:
         _log.info("Mesh: %s.", repair)
+    if nodes_of(problem) > _MANY_NODES:
+        _log.info("Assembling the matrices.")
     if isinstance(problem, FormProblem):
         plant = plant_of(problem)
     else:
@@ -53,7 +58,7 @@ def build_plant(problem: Problem, ranks: int = 1) -> Plant:
         problem.steps,
     )
     warn_of_dips(problem, plant)
-    return checked_at_rest(_with_fluctuation(problem, plant))
+    return checked_at_rest(replace(plant, rho=rho) if rho else _with_fluctuation(problem, plant))
 
 
 def _with_fluctuation(problem: Problem, plant: Plant) -> Plant:
@@ -66,6 +71,18 @@ def _with_fluctuation(problem: Problem, plant: Plant) -> Plant:
     if not 0 < size < math.inf:
         raise InputError(f"noise.fluctuation: the noise has no finite effect on {field}. Give rho")
     return replace(plant, rho=(size / problem.noise.fluctuation) ** 2)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """For a plant much like one of which all has been said."""
+    logger = logging.getLogger("idvrl_fem")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager

@@ -14,6 +14,8 @@ import torch
 from torch import nn
 
 from idvrl_fem.errors import DivergenceError, InputError
+from idvrl_fem.learning.placing import Placing
+from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer, torch_threads_for
@@ -21,7 +23,10 @@ from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, write_json
-from idvrl_fem.workflows.finishing import finish, store_policy
+from idvrl_fem.results.trained_policy import save_policy
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.workflows.finishing import finish
+from idvrl_fem.workflows.grounds import Grounds
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.schemes import watch
 
@@ -56,42 +61,62 @@ class Destination:
 
 
 def run_session(
-    simulator: Simulator,
+    grounds_for: Callable[[dict[str, Any]], Grounds],
     network: nn.Module | None,
-    device: torch.device,
     settings: Training,
     record: dict[str, Any],
     mesh: tuple[Arrays, dict[str, Any]] | None,
     destination: Destination,
     plots: bool,
     messages: Messages,
-    practised: Simulator | None = None,
 ) -> None:
-    """It is judged on `simulator`, and learns on `practised` if that is given."""
+    """`grounds_for` takes what the grounds noted in the checkpoint."""
     out, team = destination.path, destination.team
-    checkpoint, seconds = None, 0.0
+    checkpoint = None
+    facts: dict[str, Any] = {"seconds": 0.0}
     if saved := destination.earlier(folder.CHECKPOINT):
         arrays, facts = unpack(saved, out / folder.CHECKPOINT)
-        checkpoint, seconds = (
-            {name: torch.tensor(arrays[name]) for name in arrays},
-            facts["seconds"],
-        )
+        checkpoint = {name: torch.tensor(arrays[name]) for name in arrays}
         if settings.iterations is not None and len(arrays["history"]) > settings.iterations:
             raise InputError(f"{out} has already run {len(arrays['history'])} iterations")
         _log.info("Resuming after iteration %d.", len(arrays["history"]))
     elif destination.earlier(folder.POLICY):
         raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
-    else:
-        watch(simulator, None)
+    grounds, seconds = grounds_for(facts.get("grounds", {})), facts["seconds"]
+    if checkpoint is None:
+        watch(grounds.learned_on, None)
         _log.info("Probing for the scales of the controls and the readings.")
-    trainer = make_trainer(practised or simulator, settings, team, network, device, checkpoint)
+
+    def finer(policy: Policy, placing: Placing | None) -> Simulator | None:
+        grounds.settle(placing)
+        return grounds.finer(policy)
+
+    trainer = make_trainer(
+        grounds.learned_on,
+        settings,
+        team,
+        network,
+        grounds.device,
+        checkpoint,
+        grounds.sites,
+        finer,
+    )
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:
         if team.leads:
             arrays = {name: value.cpu().numpy() for name, value in checkpoint_of(trainer).items()}
-            write_arrays(out / folder.CHECKPOINT, arrays, {"seconds": seconds})
-            store_policy(out, simulator, policy, curve)
+            write_arrays(
+                out / folder.CHECKPOINT, arrays, {"seconds": seconds, "grounds": grounds.facts}
+            )
+            # While parts move, only the plant that it learns on has its readings.
+            is_moving = trainer.placing is not None and isinstance(
+                trainer.simulator, FieldSimulator
+            )
+            plant = trainer.simulator.plant if is_moving else grounds.plant()  # type: ignore[attr-defined]
+            save_policy(
+                out / folder.POLICY, policy, curve, float(trainer.simulator.time_step), plant
+            )
 
     with ExitStack() as stack:
         if team.leads:
@@ -102,7 +127,7 @@ def run_session(
             if mesh is not None:
                 write_arrays(out / folder.MESH, *mesh)
             write_json(out / folder.RECORD, record)
-        divergence, last_saved = None, -_SECONDS_BETWEEN_CHECKPOINTS
+        divergence, next_save = None, 0.0
         with (
             _stop_requests() as must_stop,
             torch_threads_for(trainer),
@@ -115,15 +140,18 @@ def run_session(
                 except DivergenceError as error:
                     divergence = str(error)
                     if len(trainer.history) < max(_WATCHED_ITERATIONS):
-                        watch(simulator, policy)
+                        watch(trainer.simulator, policy)
                     break
                 seconds += time.perf_counter() - started
                 if len(trainer.history) in _WATCHED_ITERATIONS:
-                    watch(simulator, policy)
+                    watch(trainer.simulator, policy)
                 advance(len(trainer.history), objective)
-                if seconds - last_saved >= _SECONDS_BETWEEN_CHECKPOINTS:
-                    save()
-                    last_saved = seconds
+                if seconds >= next_save:
+                    started = time.perf_counter()
+                    save()  # Which is slow on a large mesh.
+                    next_save = seconds + max(
+                        _SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.perf_counter() - started)
+                    )
             save()
         if must_stop():
             raise KeyboardInterrupt(
@@ -134,15 +162,18 @@ def run_session(
         except DivergenceError as error:
             recent_gain, divergence = 0.0, str(error)
         if team.leads:
+            write_json(
+                out / folder.RECORD,
+                record | grounds.settle(trainer.placing),
+            )
             finish(
-                *(out, simulator, policy, settings, curve),
+                *(out, grounds, policy, settings, curve),
                 recent_gain=recent_gain,
                 seconds_per_iteration=seconds / len(trainer.history) if trainer.history else None,
                 divergence=divergence,
                 batch=len(team.share(settings.rollouts)),
                 plots=plots,
                 messages=messages,
-                practised=practised,
             )
     if divergence:
         raise DivergenceError(f"{divergence}. The last good policy is in {out}")

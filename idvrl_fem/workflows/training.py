@@ -3,6 +3,7 @@
 import logging
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,13 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.plant.practice import prolonged
+from idvrl_fem.progress import doing
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
+from idvrl_fem.results.shelf import shelved
 from idvrl_fem.workflows import resuming
-from idvrl_fem.workflows.devices import placed_simulator, plain_memory_errors, simulator_on
+from idvrl_fem.workflows.devices import plain_memory_errors
+from idvrl_fem.workflows.grounds import ProblemGrounds
 from idvrl_fem.workflows.messages import Messages
 from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 from idvrl_fem.workflows.provenance import provenance
@@ -62,15 +66,25 @@ def train(
         else:
             problem = with_settings(problem, settings)
             record = provenance(problem.training) | {"source": resuming.source_of(posed)}
-            record["stern_practice"] = True  # A run that began without it goes on as it began.
+            # A run that began without these goes on as it began.
+            record |= {"stern_practice": True, "may_coarsen": True}
         record |= {
             "problem": problem_store.describe(problem),
             "training": problem.training.model_dump(mode="json"),
         }
         training, mesh_data = problem.resolved_training, problem_store.mesh_arrays(problem)
-        plant = build_plant(problem, team.size)
+        if problem.practice > 1:
+            _log.info("As a regulator, it trains on %d times the duration.", problem.practice)
+        if not (training.explores and record.get("may_coarsen")):
+            problem = problem.replace(training=problem.training.replace(coarsen="off"))
+        with doing("Setting up"):
+            plant = build_plant(problem, team.size)
         first = implicit(plant) if record.get("nonlinear") == "implicit" else plant
         untrained = None if network is None else deepcopy(network.state_dict())
+
+        def practised(problem: Problem, plant: Plant) -> Plant:
+            is_stern = record.get("stern_practice", False)
+            return prolonged(plant, problem.practice, is_stern) if problem.practice > 1 else plant
 
         def attempt(plant: Plant) -> None:
             to = destination
@@ -78,26 +92,10 @@ def train(
                 to = replace(destination, resume=False, overwrite=True)
                 if network is not None and untrained is not None:
                     network.load_state_dict(untrained)
-            simulator, device = placed_simulator(plant, training, network, team)
-            practised = None
-            if problem.practice > 1:
-                _log.info("As a regulator, it trains on %d times the duration.", problem.practice)
-                gpu = None if device.type == "cpu" else device
-                is_stern = record.get("stern_practice", False)
-                practised = simulator_on(prolonged(plant, problem.practice, is_stern), gpu)
             noted = record | {"nonlinear": scheme_of(plant)}
-            run_session(
-                simulator,
-                network,
-                device,
-                training,
-                noted,
-                mesh_data,
-                to,
-                plots,
-                messages,
-                practised,
-            )
+            grounds = partial(ProblemGrounds, problem, plant, network, team, practice=practised)
+            with shelved(path, problem, noted["nonlinear"], team.size == 1):
+                run_session(grounds, network, training, noted, mesh_data, to, plots, messages)
 
         implicit_if_need_be(first, attempt)
     return Run(path)

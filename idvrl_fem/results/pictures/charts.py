@@ -17,7 +17,7 @@ from idvrl_fem.results.scene import Scene
 
 # Less is lost in the sampling error.
 _LEAST_EXCESS = 1e-4
-_MOST_TARGETS = 8
+_MOST_TARGETS, _OFF_SCALE = 8, 5
 
 
 def _figure(height: float = 3.6) -> Figure:
@@ -71,7 +71,7 @@ def control_signals(path: Path, time_step: float, controls: Floats, names: Seque
     figure.savefig(path)
 
 
-def target_courses(path: Path, plant: Plant, courses: Floats) -> None:
+def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) -> None:
     """For each target its values on the left, and its error on the right."""
     targets, colour = plant.cost.targets[:_MOST_TARGETS], style.CASES[0]
     figure, times = (
@@ -79,17 +79,23 @@ def target_courses(path: Path, plant: Plant, courses: Floats) -> None:
         plant.time_step * np.arange(1, plant.steps + 1),
     )
     rows = figure.subplots(len(targets), 2, sharex=True, squeeze=False)
-    for part, (left, right), (mean, wanted, error, lowest, highest) in zip(
-        targets, rows, courses, strict=False
+    for part, (left, right), (mean, wanted, error, lowest, highest), own in zip(
+        targets, rows, courses, traces.swapaxes(0, 1), strict=False
     ):
         left.fill_between(
             times, lowest, highest, color=colour, alpha=0.25, linewidth=0, label="lowest to highest"
         )
         left.plot(times, mean, color=colour, label="mean")
-        left.set(title=part.name[:60], ylabel=part.field if part.measure != "flux" else "flux")
+        if len(part.offset) == 1:  # Such as a force, whose swings a mean over rollouts would hide.
+            left.plot(times, own[0], color=colour, linewidth=0.6, label="one rollout")
+            if np.ptp(own[1]) < _OFF_SCALE * np.ptp([lowest, highest, own[0]]):
+                left.plot(
+                    times, own[1], color=style.CASES[1], linewidth=0.8, label="it, with no control"
+                )
+        left.set(title=part.name[:60], ylabel=part.measure if part.balance else part.field)
         if part.limit:
             for level in filter(np.isfinite, (part.limit.least, part.limit.greatest)):
-                left.axhline(level, color=style.CASES[1], linestyle="--", label="limit")
+                left.axhline(level, color="black", linestyle="--", label="limit")
         right.set_visible(bool(part.weight))
         if part.weight:
             left.plot(times, wanted, color="black", linestyle=":", label="wanted")

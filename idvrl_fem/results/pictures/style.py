@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.arrays import Floats, Ints, evenly_chosen
 from idvrl_fem.plant.display import Marker
 from idvrl_fem.results.scene import Scene
 
@@ -88,8 +88,7 @@ def is_wide(scene: Scene) -> bool:
 
 
 def animation_frames(scene: Scene) -> Ints:
-    count = len(scene.times)
-    return np.linspace(0, count - 1, min(count, _ANIMATION_FRAMES)).round().astype(int)
+    return evenly_chosen(len(scene.times), _ANIMATION_FRAMES)
 
 
 def save_animation(path: Path, frames: Sequence[Floats]) -> None:

@@ -1,0 +1,111 @@
+"""Learned places, against searches over exact optima: python -m benchmarks.placement."""
+
+import itertools
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import optimize
+
+import idvrl_fem as iv
+from benchmarks.common import RUNS, print_machine, print_table
+from benchmarks.feedback_tasks import TASKS
+from idvrl_fem.discretize.build import discretize
+from idvrl_fem.model.placement import moved, sites_of
+from idvrl_fem.simulation.references import references
+from idvrl_fem.spaces.skfem_space import SkfemSpace
+from idvrl_fem.workflows.preparation import one_thread_pool
+
+
+def wake(actuator: float, sensor: float | None = None) -> iv.Problem:
+    """Its x is the published one plus 25."""
+    problem = TASKS["wake" if sensor is None else "wake_one_sensor"]
+    parts = [part.replace(center=actuator, movable=True) for part in problem.actuators]
+    sensors = (
+        iv.Sensors() if sensor is None else problem.sensors.replace(points=sensor, movable=True)
+    )
+    return problem.replace(actuators=parts, sensors=sensors)
+
+
+def plate(targets: list[iv.Target], rho: float) -> iv.Problem:
+    starts = (15, 15), (20, 110), (30, 80)
+    return iv.Problem(
+        mesh=iv.read_mesh("plate_with_holes"),
+        equation=iv.Heat(diffusivity=1500.0),
+        duration=1.0,
+        time_step=0.05,
+        boundaries=[iv.Dirichlet(on="holes")],
+        actuators=[iv.Actuator(center=at, width=14.0, movable=True) for at in starts],
+        targets=targets,
+        noise=iv.Noise(rho=rho),
+        training=iv.Training(time_input=True),
+    )
+
+
+SPOTS = ((150, 190), 1.0), ((260, 120), 1.5), ((140, 50), 1.0)
+GROUPS = {
+    "wake": [wake(18), wake(28)],
+    "wake, one sensor": [wake(18.9, 31.1), wake(28.9, 21.1), wake(18.9, 21.1), wake(28.9, 31.1)],
+    "three spots": [
+        plate([iv.Target(center=at, radius=25, value=it, weight=200) for at, it in SPOTS], 0.01)
+    ],
+    "one side": [plate([iv.Target(lower=(210, 20), upper=(270, 220), value=1, weight=200)], 0.01)],
+}
+
+
+def searched(problem: iv.Problem, learned: iv.Problem) -> tuple[float, np.ndarray]:
+    """Nelder and Mead's method, from the learned places and from the best two of many others."""
+    sites, space = sites_of(learned), SkfemSpace(problem.mesh)
+
+    def optimum(flat: np.ndarray) -> float:
+        places = [
+            it.room.nearest(at) for it, at in zip(sites, flat.reshape(len(sites), -1), strict=True)
+        ]
+        plant = discretize(moved(problem, sites, np.array(places)), space)
+        known = references(plant, plant.start.state[:, None])
+        return known.sensor_optimal or (
+            np.inf if plant.readings.are_sensors else known.optimum.objective
+        )
+
+    spread, rng = sites[0].room.spread_out(40), np.random.default_rng(0)
+    tried = sorted(
+        (rng.choice(spread, len(sites)).ravel() for _ in range(12 * len(sites) ** 2)), key=optimum
+    )
+    results = []
+    for first in (np.concatenate([it.place for it in sites]), *tried[: len(sites) - 1]):
+        simplex = first + np.eye(len(first) + 1, len(first), -1) * problem.mesh.extent.max() / 30
+        options = {"initial_simplex": simplex, "maxfev": 12 + 25 * len(first)}
+        results.append(optimize.minimize(optimum, first, method="Nelder-Mead", options=options))
+    best = min(results, key=lambda it: it.fun)
+    return best.fun, best.x
+
+
+def places_of(problem: iv.Problem) -> str:
+    return "; ".join(", ".join(f"{x:.4g}" for x in it.place) for it in sites_of(problem))
+
+
+def rows(name: str) -> Iterator[list[str]]:
+    best = None
+    for number, problem in enumerate(GROUPS[name]):
+        started, out = time.perf_counter(), RUNS / f"placement-{name}-{number}"
+        run = iv.train(problem, out, engine="skfem", overwrite=True, verbose=False)
+        seconds, objective = time.perf_counter() - started, run.summary["objective"]
+        with one_thread_pool():
+            best = best or searched(problem, run.problem)
+        found = f"{best[0]:,.0f} at " + ", ".join(f"{x:.4g}" for x in best[1])
+        yield [
+            name,
+            places_of(problem),
+            places_of(run.problem),
+            found,
+            f"{objective / best[0] - 1:+.1%}",
+            f"{seconds:.0f}",
+        ]
+
+
+if __name__ == "__main__":
+    import sys
+
+    print_machine()
+    header = ["task", "start", "learned", "best of the search", "excess", "whole run (s)"]
+    print_table("Placement", header, itertools.chain(*map(rows, sys.argv[1:] or GROUPS)))

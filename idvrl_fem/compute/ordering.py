@@ -1,0 +1,61 @@
+"""An order of elimination that keeps a factor small, and the size that it will have."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+from idvrl_fem.arrays import Ints, Sparse
+from idvrl_fem.compute.kernels import compiled
+
+
+@compiled
+def _column_counts(starts: Any, indices: Any, counts: Any, most: float) -> None:
+    """Row by row, up the elimination tree. It gives up once there are `most` entries."""
+    parents, visited, total = np.full(len(counts), -1), np.full(len(counts), -1), 0
+    for row in range(len(counts)):
+        visited[row] = row
+        for column in indices[starts[row] : starts[row + 1]]:
+            while column < row and visited[column] != row:
+                visited[column], total = row, total + 1
+                counts[column] += 1
+                if parents[column] < 0:
+                    parents[column] = row
+                column = parents[column]
+        if total > most:
+            return
+
+
+class Dissection:
+    """METIS's nested dissection of a matrix's graph."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        graph = sparse.csr_array(abs(matrix) + abs(matrix.T))
+        graph = sparse.csr_array(graph - sparse.diags_array(graph.diagonal()))
+        graph.eliminate_zeros()
+        self._graph = graph
+
+    @cached_property
+    def order(self) -> Ints:
+        adjacency = pymetis.CSRAdjacency(self._graph.indptr, self._graph.indices)
+        return np.array(pymetis.nested_dissection(adjacency=adjacency)[0])
+
+    def with_late(self, rows: Ints) -> Ints:
+        """These have no pivot of their own, so each waits for a few of its neighbours."""
+        places, graph = np.argsort(self.order).astype(float), self._graph
+        for row in rows:
+            if len(
+                near := np.sort(places[graph.indices[graph.indptr[row] : graph.indptr[row + 1]]])
+            ):
+                places[row] = max(places[row], near[len(near) // 2] + 0.5)
+        return np.argsort(places, kind="stable")
+
+    def size(self, most: float) -> tuple[float, float]:
+        """The entries of both triangles, and the multiplications that find them. Or else more."""
+        graph, counts = self._graph[self.order][:, self.order], np.ones(len(self.order))
+        _column_counts(
+            graph.indptr.astype(np.int64), graph.indices.astype(np.int64), counts, most / 2
+        )
+        return 2 * float(counts.sum()), float(counts @ counts)

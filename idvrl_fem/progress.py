@@ -1,0 +1,112 @@
+"""Long work says how far it is, and what it has finished outlives Ctrl-C."""
+
+import contextvars
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from numpy.typing import NDArray
+
+_log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES, _SECONDS_WORTH_KEEPING = 15.0, 5.0
+_Result = TypeVar("_Result")
+Found = dict[str, NDArray[Any]]
+
+
+class Shelf(Protocol):
+    def get(self, key: str) -> Found | None: ...
+
+    def put(self, key: str, found: Found) -> None: ...
+
+
+@dataclass
+class _Activity:
+    title: str
+    started: float = field(default_factory=time.monotonic)
+    told: float = field(default_factory=time.monotonic)
+    batches: int = 0
+
+
+_activity: contextvars.ContextVar[_Activity | None] = contextvars.ContextVar(
+    "activity", default=None
+)
+_shelf: contextvars.ContextVar[Shelf | None] = contextvars.ContextVar("shelf", default=None)
+_stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+
+
+@contextmanager
+def _holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def doing(title: str) -> Any:
+    return _holding(_activity, _Activity(title))
+
+
+def kept_on(shelf: Shelf | None) -> Any:
+    return _holding(_shelf, shelf)
+
+
+def tick(step: int, steps: int) -> None:
+    """A batch of rollouts has done this step."""
+    if (stop := _stop.get()) and stop.is_set():
+        raise KeyboardInterrupt
+    if (activity := _activity.get()) is None:
+        return
+    activity.batches += step == 1
+    if (now := time.monotonic()) - activity.told > _SECONDS_BETWEEN_LINES:
+        activity.told, seconds = now, now - activity.started
+        _log.info(
+            "%s: batch %d, step %d of %d, %.0f s so far.",
+            activity.title,
+            activity.batches,
+            step,
+            steps,
+            seconds,
+        )
+
+
+def recalled(key: str, find: Callable[[], Found]) -> Found:
+    """What `find` gives, unless an interrupted job has left that on the shelf."""
+    if (shelf := _shelf.get()) and (found := shelf.get(key)) is not None:
+        return found
+    started, found = time.monotonic(), find()
+    if shelf and time.monotonic() - started > _SECONDS_WORTH_KEEPING:
+        shelf.put(key, found)
+    return found
+
+
+def side_by_side(
+    first: Callable[[], _Result], second: Callable[[], _Result]
+) -> tuple[_Result, _Result]:
+    """The second runs in a thread, which stops at its next `tick` if the first fails."""
+    stop = threading.Event()
+    outcome: list[Any] = []
+
+    def run() -> None:
+        _stop.set(stop)
+        try:
+            outcome.append((second(), None))
+        except BaseException as error:
+            outcome.append((None, error))
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=[run])
+    thread.start()
+    try:
+        own = first()
+        thread.join()
+    finally:
+        stop.set()
+        thread.join()
+    [(result, error)] = outcome
+    if error:
+        raise error
+    return own, result

@@ -1,0 +1,138 @@
+"""Batches of fresh rollouts under one controller, and the objective that they estimate."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.learning.compiled_pass import make_pass
+from idvrl_fem.learning.policy import Policy
+from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.learning.rollouts import Controller, idle, roll_out, to_numpy
+from idvrl_fem.progress import Found, recalled
+from idvrl_fem.results.performance import Performance
+from idvrl_fem.results.sample import Camera
+from idvrl_fem.simulation.simulator import FieldSimulator
+
+WATCHED_ROLLOUTS = 200
+_PRECISION, _PRECISION_BESIDE_OPTIMUM = 0.005, 0.002
+
+
+@dataclass(frozen=True)
+class Case:
+    """`on` gives the controller for a simulator and a batch. No other has its `name`."""
+
+    name: str
+    on: Callable[[Simulator, int], Controller]
+
+    @classmethod
+    def of(cls, policy: Policy) -> "Case":
+        weights = b"".join(it.cpu().numpy().tobytes() for it in policy.state_dict().values())
+        name = hashlib.sha256(weights).hexdigest()
+        return cls(name, lambda simulator, batch: make_pass(policy, simulator, batch, keep=False))
+
+
+IDLE = Case("idle", idle)
+
+
+class Trials:
+    """`pairs` has the objective and the state cost, as means over each mirrored pair.
+
+    The two of a pair are not independent. Pairs that blew up are counted, and left out. So many
+    `detailed` rollouts are watched at every step, and the first is filmed.
+    """
+
+    def __init__(
+        self, simulator: Simulator, case: Case, seed: int, batch: int, detailed: int = 0
+    ) -> None:
+        self.simulator, self.case, self.seed, self.batch = simulator, case, seed, batch
+        self._controller, self._detailed = case.on(simulator, batch), detailed
+        is_watched = detailed and isinstance(simulator, FieldSimulator)
+        self.performance = Performance(simulator) if is_watched else None  # type: ignore[arg-type]
+        self.pairs, self.first = np.empty((0, 2)), Found()
+        self.state_costs, self.variances = np.zeros((2, simulator.steps))
+
+    def _rolled_out(self) -> Found:
+        simulator, first = self.simulator, self.rollouts
+        variances, camera = np.zeros(simulator.steps), None
+
+        def watched(step: int, observation: Batch) -> Batch:
+            if first < self._detailed:
+                variances[step] = to_numpy(observation).var(axis=0, dtype=float).sum()
+            if camera:
+                camera(step)
+            return self._controller(step, observation)
+
+        with ExitStack() as stack:
+            if isinstance(simulator, FieldSimulator) and self.performance:
+                stack.enter_context(simulator.watched_by(self.performance))
+                camera = None if first else Camera(simulator)
+            done = roll_out(simulator, watched, self.seed, range(first, first + self.batch))
+        found = {"objectives": done.objectives, "costs": done.state_costs, "variances": variances}
+        found |= self.performance.taken() if self.performance else {}
+        return found | (camera.film() if camera else {})
+
+    def run_batch(self) -> None:
+        if self.performance:
+            self.performance.in_full = self.rollouts < self._detailed
+        size = getattr(getattr(self.simulator, "plant", None), "size", 0)
+        key = self.case.name, size, self.seed, self.rollouts, self.batch, self._detailed
+        found = recalled(repr(key), self._rolled_out)
+        self.first = self.first or found
+        totals = np.column_stack([found["objectives"], found["costs"].sum(axis=0)])
+        self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
+        sound = np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2)
+        self.state_costs += found["costs"][:, sound].sum(axis=1)
+        self.variances += found["variances"]
+        if self.performance:
+            self.performance.keep(sound, found)
+
+    @property
+    def rollouts(self) -> int:
+        return 2 * len(self.pairs)
+
+    @property
+    def sound(self) -> Floats:
+        return self.pairs[np.isfinite(self.pairs).all(axis=1)]
+
+    @property
+    def blown_up(self) -> int:
+        return self.rollouts - 2 * len(self.sound)
+
+    def estimate(
+        self, least: int, most: int, beside: tuple["Trials", float, float] | None = None
+    ) -> tuple[float, float]:
+        """The objective and its standard error, from between so many rollouts.
+
+        `beside` are trials whose objective is known, with its error. On the same noise they are a
+        control variate, which removes most of the sampling error.
+        """
+        while True:
+            self.run_batch()
+            values, precision, doubt = self.sound[:, 0], _PRECISION, 0.0
+            if beside is not None:
+                beside[0].run_batch()
+                luck = beside[0].pairs[:, 0] - beside[1]
+                is_sound = not (self.blown_up or beside[0].blown_up)
+                if (
+                    is_sound
+                    and luck.std() > 1e-6 * abs(beside[1])
+                    and (values - luck).std() < values.std()
+                ):
+                    values, doubt = values - luck, beside[2]
+                    if not doubt and self.rollouts < most / 10:
+                        precision = _PRECISION_BESIDE_OPTIMUM
+            mean, error = mean_and_error(values)
+            is_precise = not error > precision * abs(mean)
+            if self.rollouts >= least and (is_precise or self.rollouts >= most):
+                return mean, math.hypot(error, doubt)
+
+
+def mean_and_error(values: Floats) -> tuple[float, float]:
+    if len(values) < 2:
+        return math.nan, math.nan
+    return float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
