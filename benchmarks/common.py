@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from idvrl_fem import Mesh, Problem
+from idvrl_fem.jobs.devices import placed_simulator
+from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import Trainer, make_trainer
 from idvrl_fem.model.remesh import remesh
-from idvrl_fem.workflows.devices import placed_simulator
-from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 
 RUNS = Path("runs/benchmarks")
 FIGURES = Path("docs/figures")

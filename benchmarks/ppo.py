@@ -10,9 +10,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import idvrl_fem as iv
 from benchmarks.common import built_in, print_machine, print_table, trainer_for
+from idvrl_fem.jobs.plants import one_thread_pool
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import make_trainer
-from idvrl_fem.workflows.preparation import one_thread_pool
 
 # PPO gets this many times our time, and at least so many seconds.
 ALLOWANCE, LEAST_SECONDS = 10, 60

@@ -43,13 +43,17 @@ def learner_bytes(steps: int, rollouts: int, ranks: int, readings: int, actuator
 
 def check_memory(need: float, what: str, mend: str, on_each_rank: bool = True) -> None:
     """Refuse work that needs more than four fifths of the memory that this job may use."""
-    limit, copies = 0.8 * _memory(), ranks_on_this_machine() if on_each_rank else 1
+    limit, copies = usable_memory(), ranks_on_this_machine() if on_each_rank else 1
     if copies * need > limit:
         each = f" on each of {copies} ranks" if copies > 1 else ""
         raise InputError(
             f"{what} would need about {gigabytes(need)} of memory{each}, and the limit on this "
             f"machine is {gigabytes(limit)}: {mend}"
         )
+
+
+def usable_memory() -> float:
+    return 0.8 * _memory()
 
 
 def _memory() -> int:

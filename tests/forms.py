@@ -8,9 +8,9 @@ import numpy as np
 import idvrl_fem as iv
 from idvrl_fem.forms.functions import function_from  # noqa: F401
 from idvrl_fem.forms.variables import flat
+from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
-from idvrl_fem.workflows.preparation import build_plant, with_settings
 from tests.helpers import ROOT
 
 import irksome  # isort: skip

@@ -15,6 +15,7 @@ LAYERS = [
     "learning",
     "results",
     "export",
+    "jobs",
     "workflows",
     "cli",
 ]

@@ -91,11 +91,11 @@ def test_an_interrupted_evaluation_keeps_its_batches(monkeypatch):
     monkeypatch.setattr(progress, "_SECONDS_WORTH_KEEPING", 0.0)
     rolled_out, calls, limit = trials.Trials._rolled_out, [], [np.inf]
 
-    def counted(self):
+    def counted(self, *more):
         calls.append(self)
         if len(calls) > limit[0]:
             raise KeyboardInterrupt
-        return rolled_out(self)
+        return rolled_out(self, *more)
 
     monkeypatch.setattr(trials.Trials, "_rolled_out", counted)
     whole = iv.train(rod(), iterations=2, **QUICK).summary
@@ -113,7 +113,7 @@ def test_twins_side_by_side_are_the_same_twins():
     plant = simulate(problem).plant
     for threads in (1, 2):
         simulator = FieldSimulator(plant, "host", threads)
-        assert (simulator.double(32) is None) == (threads == 1)
+        assert (simulator.copy_for_a_thread(32) is None) == (threads == 1)
         policy = make_policy(simulator, problem.training, None)
         found.append(Rig(simulator, policy, Team(), 32, 0).twins(0, np.eye(2), True))
     for name in ("plain", "explored"):

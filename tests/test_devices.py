@@ -8,7 +8,7 @@ from scipy import sparse
 import idvrl_fem as iv
 from idvrl_fem.compute.device import Device
 from idvrl_fem.compute.factors import Factors
-from idvrl_fem.workflows import devices, session
+from idvrl_fem.jobs import devices, training_loop
 from tests.helpers import QUICK, idvrl, rod
 
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -94,7 +94,7 @@ def test_auto_times_both_and_takes_the_faster(monkeypatch, gpu_seconds, wins):
 
     monkeypatch.setattr(devices, "gpu_for", lambda *_, **__: torch.device("cpu"))
     monkeypatch.setattr(devices, "seconds_per_step", timed)
-    monkeypatch.setattr(session, "finish", lambda _, simulator, *__, **___: taken.append(simulator))
+    monkeypatch.setattr(training_loop, "finish", lambda _, simulator, *__, **___: taken.append(simulator))
     iv.train(rod(), iterations=1, **QUICK)
     assert taken[0].takes_tensors == wins
 
@@ -109,7 +109,7 @@ def test_auto_times_a_real_gpu(capsys):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_running_out_of_memory_is_a_plain_error(monkeypatch, device):
-    monkeypatch.setattr(session, "make_trainer", lambda *_: torch.empty(2**50, device=device))
+    monkeypatch.setattr(training_loop, "make_trainer", lambda *_: torch.empty(2**50, device=device))
     result = idvrl("train", "heat1d", "--backend", "fd", "--device", device)
     assert (result.exit_code, "ran out of memory" in result.stderr) == (1, True)
 

@@ -38,7 +38,8 @@ def test_heaters_that_start_beside_one_target_share_both_out():
     best = iv.optimal_controller(two_spots(heater(0.25), heater(0.8)), engine="skfem").objective
     places = sorted(part.center[0] for part in run.problem.actuators)
     assert places == pytest.approx([0.25, 0.8], abs=0.02)
-    assert run.summary["objective"] < 1.03 * best
+    assert run.summary["optimal_objective"] < 1.01 * best
+    assert run.summary["objective"] < 1.1 * best
     assert run.summary["placement"]["objectives"][0] > 5 * best
     assert "places" in (run.path / "report.html").read_text("utf-8")
     assert (run.path / "places.png").is_file()

@@ -10,7 +10,7 @@ import pytest
 
 import idvrl_fem as iv
 import problems
-from idvrl_fem.workflows.preparation import build_plant, with_settings
+from idvrl_fem.jobs.plants import build_plant, with_settings
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, SPACES, python
 

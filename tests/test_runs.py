@@ -13,9 +13,9 @@ import pytest
 import torch
 
 import idvrl_fem as iv
+from idvrl_fem.jobs import training_loop
 from idvrl_fem.learning.twin_trainer import TwinTrainer
 from idvrl_fem.results import folder
-from idvrl_fem.workflows import session
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, ROOT, idvrl, python, rod
 
@@ -59,7 +59,7 @@ class Killed(BaseException):
 
 @pytest.mark.parametrize("policy", ["fnn", "rnn"])
 def test_a_kill_before_any_write_loses_nothing(policy, monkeypatch):
-    monkeypatch.setattr(session, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(training_loop, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
     problem, options = (
         rod(duration=0.06),
         QUICK | {"iterations": 3, "policy": policy, "rollouts": 100},
@@ -82,7 +82,7 @@ def test_a_kill_before_any_write_loses_nothing(policy, monkeypatch):
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(monkeypatch):
-    monkeypatch.setattr(session, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(training_loop, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
     step = TwinTrainer.step
 
     def full(descriptor):

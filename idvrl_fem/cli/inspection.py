@@ -58,11 +58,11 @@ def check_problem(
     resolution: int | None = None,
     **settings: Any,
 ) -> None:
+    from idvrl_fem.jobs.advice import tell_reach
+    from idvrl_fem.jobs.messages import Messages
+    from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
     from idvrl_fem.model.remesh import remesh
     from idvrl_fem.results.staging import setup_scene
-    from idvrl_fem.workflows.advice import tell_reach
-    from idvrl_fem.workflows.messages import Messages
-    from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
 
     with Messages(verbose=True) as messages:
         problem = with_settings(remesh(problem, mesh, resolution), settings)

@@ -1,6 +1,8 @@
 """Choose the precision and the linear solver."""
 
+import logging
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,19 @@ from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import LANES
-from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver
+from idvrl_fem.compute.lanes import padded
+from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver, prolongations_of
+from idvrl_fem.compute.ordering import Dissection
 from idvrl_fem.errors import InputError
+from idvrl_fem.limits import usable_memory
 
-# By dimension, the unknowns up to which an LU factor takes seconds and about a gigabyte at most.
-_LARGEST_DIRECT = {1: np.inf, 2: 400_000, 3: 15_000}
+_log = logging.getLogger(__name__)
+# Up to so many unknowns, by dimension, a factor is small for sure.
+_SURELY_DIRECT = {1: np.inf, 2: 200_000, 3: 8000}
+# A multigrid solve takes as long as a factor with so many times the matrix's entries.
+_MULTIGRID_WORK = 130
+# About a minute's factoring, and what an entry takes of the memory meanwhile.
+_MOST_MULTIPLICATIONS, _BYTES_PER_ENTRY = 3e11, 60
 # What float32 may lose in a step, of a uniform state and of a rough one. Only the first piles up.
 _DIRECT_ERRORS, _ITERATIVE_ERRORS = (2e-5, 2e-5), (5e-5, 1e-3)
 
@@ -29,23 +38,39 @@ class LinearSolver:
     def __init__(self, matrix: Sparse, dimension: int, method: str) -> None:
         self._matrix = matrix
         self._definite = is_symmetric(matrix) and bool((matrix.diagonal() > 0).all())
+        self._dissection: Dissection | None = None
         if method == "auto":
-            method = "direct"
-            if matrix.shape[0] > _LARGEST_DIRECT[dimension]:
-                method = "multigrid" if self._definite else "petsc" if has_petsc() else "direct"
+            method = "direct" if matrix.shape[0] <= _SURELY_DIRECT[dimension] else self._quickest()
         if method == "petsc" and not has_petsc():
             raise InputError("--solver petsc needs petsc4py, which comes with Firedrake")
         if method == "multigrid" and not self._definite:
             raise InputError("--solver multigrid needs a symmetric equation. Use direct or petsc")
         self.method = method
-        self.factors = Factors(matrix) if method == "direct" else None
+        if matrix.shape[0] > _SURELY_DIRECT[dimension]:
+            _log.info("Setting up the %s solver.", method)
+        self.factors = Factors(matrix, self._dissection) if method == "direct" else None
+        self._dissection = None
+
+    def _quickest(self) -> str:
+        """By the size that the factor would have."""
+        most, self._dissection = usable_memory() / 2 / _BYTES_PER_ENTRY, Dissection(self._matrix)
+        if self._definite:
+            most = min(most, _MULTIGRID_WORK * self._matrix.nnz)
+        entries, multiplications = self._dissection.size(most)
+        if entries <= most and multiplications <= _MOST_MULTIPLICATIONS:
+            return "direct"
+        return "multigrid" if self._definite else "petsc" if has_petsc() else "direct"
+
+    @cached_property
+    def _prolongations(self) -> list[Sparse]:
+        return prolongations_of(self._matrix)
 
     def on(self, backend: Backend) -> Solve:
         tolerance = 1e-4 if backend.dtype == np.float32 else 1e-10
         if self.factors is not None:
             return backend.solver(self.factors)
         if self.method == "multigrid":
-            return multigrid_solver(self._matrix, backend, tolerance)
+            return multigrid_solver(self._matrix, self._prolongations, backend, tolerance)
         from idvrl_fem.compute.petsc import krylov_solver
 
         return krylov_solver(self._matrix, backend, self._definite, tolerance / 100)
@@ -58,15 +83,18 @@ class LinearSolver:
         if sizes.min() < 1e-22 or sizes.max() > 1e22:
             return False
         trial = np.column_stack([evolving, np.random.default_rng(0).normal(size=len(evolving))])
-        single, double = (self._solved(rate @ trial, dtype)[evolving] for dtype in ("f4", "f8"))
+        single, double = (self.solved(rate @ trial, dtype)[evolving] for dtype in ("f4", "f8"))
         allowed = np.array(_ITERATIVE_ERRORS if self.factors is None else _DIRECT_ERRORS)
         allowed[0] += is_flow  # A uniform velocity is no flow, and little is left of it.
         errors = np.linalg.norm(single - double, axis=0)
         return bool((errors <= allowed * np.linalg.norm(double, axis=0)).all())
 
-    def _solved(self, columns: Floats, dtype: str) -> Floats:
+    def solved(self, columns: Floats, dtype: str = "f8") -> Floats:
+        """For set-up work."""
+        if self.factors is not None and dtype == "f8":
+            return self.factors.solve(columns)
         host, (size, count) = Host(dtype), columns.shape
-        right, solution = host.zeros(size, LANES), host.zeros(size, LANES)
+        right, solution = (host.zeros(size, padded(count)) for _ in range(2))
         right[:, :count] = columns
         self.on(host)(right, solution)
         return np.asarray(solution[:, :count])

@@ -47,6 +47,7 @@ class Factors:
                 "the implicit step is singular. Check the coefficients and boundary conditions"
             ) from None
         self.size, self.entries = int(matrix.shape[0]), int(self._lu.nnz)
+        self.for_kernels: dict[Any, Any] = {}  # A backend's own arrays, which its solvers share.
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         """SciPy's solve, for set-up work. `right` has one column for each system."""
@@ -64,16 +65,22 @@ class Factors:
 
     def triangles(self) -> tuple[Sparse, Sparse, Floats, Any]:
         """`lower`, `upper`, `scales` and `orders`."""
-        orders, upper = self._orders(), self._lu.U
+        orders, upper = self._orders(), sparse.csr_array(self._lu.U)
         pivots, units = upper.diagonal(), self._columns[orders[1]]
-        lower = _significant(-sparse.tril(self._lu.L, -1, format="csr"))
-        upper = _significant(sparse.diags_array(-1 / pivots) @ sparse.triu(upper, 1, format="csr"))
-        upper = sparse.diags_array(units) @ upper @ sparse.diags_array(1 / units)
-        return lower, upper.tocsr(), np.stack([self._rows[orders[0]], units / pivots]), orders
+        lower = _strict(sparse.csr_array(self._lu.L), np.ones(self.size))
+        upper = _strict(upper, pivots)
+        upper.data *= np.repeat(units, np.diff(upper.indptr))
+        upper.data /= units[upper.indices]
+        return lower, upper, np.stack([self._rows[orders[0]], units / pivots]), orders
 
 
-def _significant(matrix: Sparse) -> Sparse:
-    """Fill decays with distance. What is below round-off would only breed denormal numbers."""
+def _strict(matrix: Sparse, pivots: Floats) -> Sparse:
+    """In place: over minus its pivots, and without them.
+
+    Fill decays with distance. What is below round-off would only breed denormal numbers.
+    """
+    matrix.data /= np.repeat(-pivots, np.diff(matrix.indptr))
+    matrix.setdiag(0)
     matrix.data[np.abs(matrix.data) < 1e-19] = 0
     matrix.eliminate_zeros()
     return matrix

@@ -48,7 +48,8 @@ class Host:
             future.result()
 
     def _csr(self, matrix: Sparse) -> tuple[Any, Any, Any]:
-        matrix = sparse.csr_array(matrix).sorted_indices()
+        matrix = sparse.csr_array(matrix)
+        matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
         starts, indices = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
         return starts, indices, matrix.data.astype(self.dtype)
 
@@ -80,8 +81,10 @@ class Host:
         return apply
 
     def solver(self, factors: Factors) -> Solve:
-        lower, upper, scales, orders = factors.triangles()
-        arrays = (self._csr(lower), self._csr(upper), self.constant(scales), orders.astype("u4"))
+        if (arrays := factors.for_kernels.get(self.dtype)) is None:
+            lower, upper, scales, orders = factors.triangles()
+            arrays = self._csr(lower), self._csr(upper), self.constant(scales), orders.astype("u4")
+            factors.for_kernels[self.dtype] = arrays
         size, widest_alone = factors.size, _WORK_FOR_THREADS // factors.entries
         workspace = cache(lambda begin: self.zeros(size, LANES))
 

@@ -22,7 +22,8 @@ def has_petsc() -> bool:
     return importlib.util.find_spec("petsc4py") is not None
 
 
-def _prolongations(matrix: Sparse) -> list[Sparse]:
+def prolongations_of(matrix: Sparse) -> list[Sparse]:
+    matrix = sparse.csr_array(matrix).sorted_indices()
     if has_petsc():
         from idvrl_fem.compute import petsc
 
@@ -69,10 +70,12 @@ def _v_cycle(matrix: Sparse, prolongations: list[Sparse], backend: Backend) -> S
     return cycle
 
 
-def multigrid_solver(matrix: Sparse, backend: Backend, tolerance: float) -> Solve:
+def multigrid_solver(
+    matrix: Sparse, prolongations: list[Sparse], backend: Backend, tolerance: float
+) -> Solve:
     """For a symmetric positive definite matrix."""
     matrix = sparse.csr_array(matrix).sorted_indices()
-    precondition = _v_cycle(matrix, _prolongations(matrix), backend)
+    precondition = _v_cycle(matrix, prolongations, backend)
     multiply, subtract = backend.operator(matrix), backend.operator(-matrix)
     workspace = lru_cache(1)(
         lambda width: [backend.zeros(matrix.shape[0], width) for _ in range(3)]

@@ -75,6 +75,10 @@ def without_tails(profile: Floats) -> Floats:
     return np.where(np.abs(profile) < 1e-9 * np.abs(profile).max(), 0.0, profile)
 
 
+def projected(mass: Sparse, load: Floats) -> Floats:
+    return np.asarray(cg(mass, load, rtol=1e-12, M=sparse.diags_array(1 / mass.diagonal()))[0])
+
+
 def _profile(actuator: Actuator, space: Space) -> Floats:
     def at(points: Floats) -> Floats:
         values = sample(1.0 if actuator.formula is None else actuator.formula, points)
@@ -88,8 +92,7 @@ def _profile(actuator: Actuator, space: Space) -> Floats:
         quadrature, density = space.quadrature, np.zeros(len(space.quadrature.weights))
         inside = np.isin(quadrature.cells, space.mesh.region(actuator.region))
         density[inside] = at(quadrature.points[inside])
-        jacobi = sparse.diags_array(1 / space.mass.diagonal())
-        return np.asarray(cg(space.mass, quadrature.load(density), rtol=1e-12, M=jacobi)[0])
+        return projected(space.mass, quadrature.load(density))
     if not actuator.boundary:
         return at(space.nodes)
     nodes = space.nodes_on(space.mesh.facets(*actuator.boundary))

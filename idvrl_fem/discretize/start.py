@@ -21,9 +21,7 @@ def start_of(problem: Problem, space: Space, scope: Scope) -> Floats:
     """With the ranges at their middles."""
     start, unknowns = np.zeros(scope.unknowns.count), scope.unknowns
     for _, value, rows in _start_values(problem, unknowns):
-        start[rows] = sample(
-            value, space.nodes[unknowns.sources[rows] % space.size], **scope.usual_by_name
-        )
+        start[rows] = sample(value, unknowns.places(rows, space), **scope.usual_by_name)
     return with_prescribed_start(start, space, scope)
 
 
@@ -37,9 +35,7 @@ def _start_values(problem: Problem, unknowns: Unknowns) -> list[tuple[str, Value
 def with_prescribed_start(start: Floats, space: Space, scope: Scope) -> Floats:
     start, unknowns = start.copy(), scope.unknowns
     for _, value, rows in unknowns.prescriptions:
-        start[rows] = sample(
-            value, space.nodes[unknowns.sources[rows] % space.size], **scope.usual_by_name, t=0.0
-        )
+        start[rows] = sample(value, unknowns.places(rows, space), **scope.usual_by_name, t=0.0)
     return start
 
 
@@ -51,7 +47,7 @@ def start_drift(
     parts = [(value, rows) for _, value, rows in given if variables_of(value) & set(problem.ranges)]
 
     def on(backend: Backend) -> OfState:
-        places = [Points(space.nodes[unknowns.sources[rows] % space.size]) for _, rows in parts]
+        places = [Points(unknowns.places(rows, space)) for _, rows in parts]
         values = [
             formula_at(it, scope, at, backend) for (it, _), at in zip(parts, places, strict=True)
         ]

@@ -47,6 +47,9 @@ class Unknowns:
         """The number of each unknown's field."""
         return self.sources // (len(self.fixed) // len(self.fields))
 
+    def places(self, rows: Ints, space: Space) -> Floats:
+        return np.asarray(space.nodes[self.sources[rows] % space.size])
+
     def belongs_to(self, *fields: str) -> Bools:
         return np.isin(self.owners, [self.fields.index(field) for field in fields])
 

@@ -68,7 +68,7 @@ class WeakForm:
         """Give changing Dirichlet values to their rows, as `with_prescribed_rows` expects."""
         unknowns, step = self._scope.unknowns, self._problem.time_step
         for field, value, rows in unknowns.prescriptions:
-            points = Points(self._space.nodes[unknowns.sources[rows] % self._space.size])
+            points = Points(unknowns.places(rows, self._space))
             into = sparse.eye_array(unknowns.count, format="csr")[:, rows] / step
             lead = step if field in self._problem.equation.evolving else self._reach
             place = Place(points, partial(lambda matrix, test: matrix, into), lead)

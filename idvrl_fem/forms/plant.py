@@ -5,9 +5,8 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
-from idvrl_fem.arrays import Floats, Sparse
+from idvrl_fem.arrays import Floats
 from idvrl_fem.discretize import channels
 from idvrl_fem.discretize.build import complete
 from idvrl_fem.discretize.points import Scope
@@ -114,10 +113,6 @@ def _dynamics(
     return with_prescribed_rows(dynamics, embedding.prescribed, theta, step)
 
 
-def _diagonal(values: Floats) -> Sparse:
-    return sparse.diags_array(values, format="csr")
-
-
 def _loads(system: System, embedding: Embedding, theta: float, step: float, t: float) -> Floats:
     loads = np.zeros(len(embedding.free))
     if system.drive:
@@ -149,8 +144,6 @@ def _profiles(problem: FormProblem, system: System) -> tuple[Floats, Floats]:
         if actuator.has_profile and not actuator.boundary:
             field = problem.equation.fields.index(channels.field_of(actuator, problem))
             lift = elements.lift[field * view.size : (field + 1) * view.size][:, elements.forced]
-            load, jacobi = lift.T @ (view.mass @ drawn[k]), _diagonal(1 / elements.mass.diagonal())
-            coefficients[k] = channels.without_tails(
-                cg(elements.mass, load, rtol=1e-12, M=jacobi)[0]
-            )
+            load = lift.T @ (view.mass @ drawn[k])
+            coefficients[k] = channels.without_tails(channels.projected(elements.mass, load))
     return coefficients, drawn

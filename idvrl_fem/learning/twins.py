@@ -150,8 +150,8 @@ class Rig:
         """From now on. It has the same steps, readings and number of controls."""
         self.simulator, self.metric = simulator, Metric(simulator)
         self.blocks, self._double = error_blocks_of(simulator), None
-        if isinstance(self.driver, CompiledPass) and hasattr(simulator, "double"):
-            self._double = simulator.double(len(self._share))
+        if isinstance(self.driver, CompiledPass) and hasattr(simulator, "copy_for_a_thread"):
+            self._double = simulator.copy_for_a_thread(len(self._share))
 
     def in_variants(self) -> ExitStack:
         stack = ExitStack()

@@ -3,12 +3,13 @@
 import hashlib
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.arrays import Batch, Bools, Floats
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
@@ -39,11 +40,22 @@ class Case:
 IDLE = Case("idle", idle)
 
 
+class Beside(NamedTuple):
+    """Trials whose objective is known, with its error.
+
+    On the same noise they are a control variate, which removes most of the sampling error.
+    """
+
+    trials: "Trials"
+    objective: float
+    error: float
+
+
 class Trials:
     """`pairs` has the objective and the state cost, as means over each mirrored pair.
 
     The two of a pair are not independent. Pairs that blew up are counted, and left out. So many
-    `detailed` rollouts are watched at every step, and the first is filmed.
+    `detailed` rollouts are watched at every step.
     """
 
     def __init__(
@@ -51,45 +63,33 @@ class Trials:
     ) -> None:
         self.simulator, self.case, self.seed, self.batch = simulator, case, seed, batch
         self._controller, self._detailed = case.on(simulator, batch), detailed
-        is_watched = detailed and isinstance(simulator, FieldSimulator)
-        self.performance = Performance(simulator) if is_watched else None  # type: ignore[arg-type]
-        self.pairs, self.first = np.empty((0, 2)), Found()
+        self.pairs = np.empty((0, 2))
         self.state_costs, self.variances = np.zeros((2, simulator.steps))
 
-    def _rolled_out(self) -> Found:
-        simulator, first = self.simulator, self.rollouts
-        variances, camera = np.zeros(simulator.steps), None
+    def _rolled_out(self, before_step: Callable[[int], None] | None = None) -> Found:
+        first, variances = self.rollouts, np.zeros(self.simulator.steps)
 
         def watched(step: int, observation: Batch) -> Batch:
             if first < self._detailed:
                 variances[step] = to_numpy(observation).var(axis=0, dtype=float).sum()
-            if camera:
-                camera(step)
+            if before_step:
+                before_step(step)
             return self._controller(step, observation)
 
-        with ExitStack() as stack:
-            if isinstance(simulator, FieldSimulator) and self.performance:
-                stack.enter_context(simulator.watched_by(self.performance))
-                camera = None if first else Camera(simulator)
-            done = roll_out(simulator, watched, self.seed, range(first, first + self.batch))
-        found = {"objectives": done.objectives, "costs": done.state_costs, "variances": variances}
-        found |= self.performance.taken() if self.performance else {}
-        return found | (camera.film() if camera else {})
+        done = roll_out(self.simulator, watched, self.seed, range(first, first + self.batch))
+        return {"objectives": done.objectives, "costs": done.state_costs, "variances": variances}
 
-    def run_batch(self) -> None:
-        if self.performance:
-            self.performance.in_full = self.rollouts < self._detailed
-        size = getattr(getattr(self.simulator, "plant", None), "size", 0)
-        key = self.case.name, size, self.seed, self.rollouts, self.batch, self._detailed
-        found = recalled(repr(key), self._rolled_out)
-        self.first = self.first or found
-        totals = np.column_stack([found["objectives"], found["costs"].sum(axis=0)])
-        self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
-        sound = np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2)
+    def _keep(self, found: Found, sound: Bools) -> None:
         self.state_costs += found["costs"][:, sound].sum(axis=1)
         self.variances += found["variances"]
-        if self.performance:
-            self.performance.keep(sound, found)
+
+    def run_batch(self) -> None:
+        size = np.shape(getattr(self.simulator, "starts", 0))  # It tells the meshes apart.
+        key = self.case.name, size, self.seed, self.rollouts, self.batch, self._detailed
+        found = recalled(repr(key), self._rolled_out)
+        totals = np.column_stack([found["objectives"], found["costs"].sum(axis=0)])
+        self._keep(found, np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2))
+        self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
 
     @property
     def rollouts(self) -> int:
@@ -103,33 +103,54 @@ class Trials:
     def blown_up(self) -> int:
         return self.rollouts - 2 * len(self.sound)
 
-    def estimate(
-        self, least: int, most: int, beside: tuple["Trials", float, float] | None = None
-    ) -> tuple[float, float]:
-        """The objective and its standard error, from between so many rollouts.
-
-        `beside` are trials whose objective is known, with its error. On the same noise they are a
-        control variate, which removes most of the sampling error.
-        """
+    def estimate(self, least: int, most: int, beside: Beside | None = None) -> tuple[float, float]:
+        """The objective and its standard error, from between so many rollouts."""
         while True:
             self.run_batch()
             values, precision, doubt = self.sound[:, 0], _PRECISION, 0.0
             if beside is not None:
-                beside[0].run_batch()
-                luck = beside[0].pairs[:, 0] - beside[1]
-                is_sound = not (self.blown_up or beside[0].blown_up)
+                beside.trials.run_batch()
+                luck = beside.trials.pairs[:, 0] - beside.objective
+                is_sound = not (self.blown_up or beside.trials.blown_up)
                 if (
                     is_sound
-                    and luck.std() > 1e-6 * abs(beside[1])
+                    and luck.std() > 1e-6 * abs(beside.objective)
                     and (values - luck).std() < values.std()
                 ):
-                    values, doubt = values - luck, beside[2]
+                    values, doubt = values - luck, beside.error
                     if not doubt and self.rollouts < most / 10:
                         precision = _PRECISION_BESIDE_OPTIMUM
             mean, error = mean_and_error(values)
             is_precise = not error > precision * abs(mean)
             if self.rollouts >= least and (is_precise or self.rollouts >= most):
                 return mean, math.hypot(error, doubt)
+
+
+class FieldTrials(Trials):
+    """They also tell the `performance`. The `first` batch holds a film of its first rollout."""
+
+    simulator: FieldSimulator
+    first: Found
+
+    @cached_property
+    def performance(self) -> Performance:
+        return Performance(self.simulator)
+
+    def _rolled_out(self, before_step: Callable[[int], None] | None = None) -> Found:
+        camera = None if self.rollouts else Camera(self.simulator)
+        with self.simulator.watched_by(self.performance):
+            found = super()._rolled_out(camera)
+        return found | self.performance.taken() | (camera.film() if camera else {})
+
+    def _keep(self, found: Found, sound: Bools) -> None:
+        super()._keep(found, sound)
+        self.performance.keep(sound, found)
+        if not self.rollouts:
+            self.first = found
+
+    def run_batch(self) -> None:
+        self.performance.in_full = self.rollouts < self._detailed
+        super().run_batch()
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:

@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from idvrl_fem.arrays import Floats, Sparse
-from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import padded
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator
 
@@ -39,7 +37,7 @@ def fluctuation(plant: Plant, reading: Sparse, weights: Floats) -> float:
 
 def deepest_dip(plant: Plant) -> float:
     """How far one step lowers some node under a load that only raises, as a share of its rise."""
-    dynamics, host = plant.dynamics, Host(np.float64)
+    dynamics = plant.dynamics
     pushes = dynamics.load - dynamics.stiffness @ plant.start.state
     pushes *= np.abs(pushes) > 1e-6 * (abs(dynamics.stiffness) @ np.abs(plant.start.state))
     inputs = [(it.testing @ it.mass @ it.profiles.T).toarray() for it in plant.channels]
@@ -48,7 +46,5 @@ def deepest_dip(plant: Plant) -> float:
     loads = np.abs(
         loads[:, loads.min(axis=0) * loads.max(axis=0) >= -1e-6 * np.ptp(loads, axis=0) ** 2]
     )
-    right, found = (host.zeros(plant.size, padded(loads.shape[1] + 1)) for _ in range(2))
-    right[:, : loads.shape[1]] = loads
-    plant.solver.on(host)(right, found)
+    found = plant.solver.solved(np.pad(loads, ((0, 0), (0, 1))))
     return float((-found.min(axis=0) / found.max(axis=0).clip(min=1e-300)).max())

@@ -99,8 +99,8 @@ class FieldSimulator:
             other._start_drift = drift(self.backend)
         return other
 
-    def double(self, rollouts: int) -> "FieldSimulator | None":
-        """A copy for a second thread, if steps are long and one such batch leaves a core idle."""
+    def copy_for_a_thread(self, rollouts: int) -> "FieldSimulator | None":
+        """None unless steps are long and one such batch leaves a core idle."""
         has_room = self._place[1] > padded(rollouts) // LANES and not self.takes_tensors
         terms, is_own = self.plant.dynamics.terms, self.plant.solver.method != "petsc"
         is_safe = is_own and not self.plant.cost.functional and (terms is None or terms.is_ours)

@@ -8,18 +8,18 @@ import numpy as np
 from torch import nn
 
 from idvrl_fem.errors import InputError
+from idvrl_fem.jobs import resuming
+from idvrl_fem.jobs.devices import CPU, gpu_for, plain_memory_errors
+from idvrl_fem.jobs.grounds import Grounds
+from idvrl_fem.jobs.messages import Messages
+from idvrl_fem.jobs.provenance import provenance
+from idvrl_fem.jobs.training_loop import Destination, train_to_the_end
 from idvrl_fem.learning.protocol import Simulator, rho_of
 from idvrl_fem.learning.team import joined_team
 from idvrl_fem.limits import check_memory, learner_bytes
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
 from idvrl_fem.results.run import Run
-from idvrl_fem.workflows import resuming
-from idvrl_fem.workflows.devices import CPU, gpu_for, plain_memory_errors
-from idvrl_fem.workflows.grounds import Grounds
-from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.provenance import provenance
-from idvrl_fem.workflows.session import Destination, run_session
 
 
 def train_black_box(
@@ -55,7 +55,7 @@ def train_black_box(
         record |= {"problem": None, "training": training.model_dump(mode="json")}
         _check(simulator, training.rollouts, team.size)
         device = gpu_for(training.device, worthwhile=network is not None) or CPU
-        run_session(
+        train_to_the_end(
             lambda _: Grounds(simulator, device),
             network,
             training,

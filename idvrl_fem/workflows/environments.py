@@ -22,6 +22,9 @@ from gymnasium.vector.utils import batch_space
 from idvrl_fem.arrays import Batch, Bools, Floats, Ints
 from idvrl_fem.discretize.size import check_size
 from idvrl_fem.errors import InputError
+from idvrl_fem.jobs.devices import gpu_for, simulator_on
+from idvrl_fem.jobs.plants import build_plant, with_settings
+from idvrl_fem.jobs.schemes import implicit_if_need_be, watch
 from idvrl_fem.learning.calibration import control_sizes
 from idvrl_fem.learning.rollouts import to_numpy
 from idvrl_fem.mesh.mesh import Mesh
@@ -29,9 +32,6 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.workflows.devices import gpu_for, simulator_on
-from idvrl_fem.workflows.preparation import build_plant, with_settings
-from idvrl_fem.workflows.schemes import implicit_if_need_be, watch
 
 _HUGE = 1e30
 Info = dict[str, Any]

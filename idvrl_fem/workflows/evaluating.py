@@ -10,6 +10,14 @@ from torch import nn
 
 from idvrl_fem import launchers
 from idvrl_fem.errors import InputError, unknown_name
+from idvrl_fem.jobs.devices import plain_memory_errors
+from idvrl_fem.jobs.grounds import ProblemGrounds
+from idvrl_fem.jobs.judging import finish
+from idvrl_fem.jobs.messages import Messages
+from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+from idvrl_fem.jobs.provenance import provenance
+from idvrl_fem.jobs.resuming import source_of
+from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.team import Team
 from idvrl_fem.mesh.mesh import Mesh
@@ -23,14 +31,6 @@ from idvrl_fem.results.run import Run, result_file
 from idvrl_fem.results.shelf import shelved
 from idvrl_fem.results.storage import write_arrays, write_json
 from idvrl_fem.results.trained_policy import beyond_its_time, restore_policy
-from idvrl_fem.workflows.devices import plain_memory_errors
-from idvrl_fem.workflows.finishing import finish
-from idvrl_fem.workflows.grounds import ProblemGrounds
-from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
-from idvrl_fem.workflows.provenance import provenance
-from idvrl_fem.workflows.resuming import source_of
-from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, scheme_of, watch
 
 _log = logging.getLogger(__name__)
 _SETTINGS = (
@@ -151,5 +151,5 @@ def _watched(
     policy: Policy, problem: Problem, network: nn.Module | None, plant: Plant
 ) -> ProblemGrounds:
     grounds = ProblemGrounds(problem, plant, network, Team(), {})
-    watch(grounds.learned_on, policy.to(grounds.device))
+    grounds.watch(policy.to(grounds.device))
     return grounds

@@ -9,6 +9,14 @@ from typing import Any
 
 from torch import nn
 
+from idvrl_fem.jobs import resuming
+from idvrl_fem.jobs.devices import plain_memory_errors
+from idvrl_fem.jobs.grounds import ProblemGrounds
+from idvrl_fem.jobs.messages import Messages
+from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+from idvrl_fem.jobs.provenance import provenance
+from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
+from idvrl_fem.jobs.training_loop import Destination, train_to_the_end
 from idvrl_fem.learning.team import joined_team
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
@@ -19,14 +27,6 @@ from idvrl_fem.progress import doing
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
 from idvrl_fem.results.shelf import shelved
-from idvrl_fem.workflows import resuming
-from idvrl_fem.workflows.devices import plain_memory_errors
-from idvrl_fem.workflows.grounds import ProblemGrounds
-from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.preparation import build_plant, one_thread_pool, with_settings
-from idvrl_fem.workflows.provenance import provenance
-from idvrl_fem.workflows.schemes import implicit, implicit_if_need_be, scheme_of
-from idvrl_fem.workflows.session import Destination, run_session
 
 _log = logging.getLogger(__name__)
 
@@ -93,9 +93,11 @@ def train(
                 if network is not None and untrained is not None:
                     network.load_state_dict(untrained)
             noted = record | {"nonlinear": scheme_of(plant)}
-            grounds = partial(ProblemGrounds, problem, plant, network, team, practice=practised)
+            grounds = partial(
+                ProblemGrounds, problem, plant, network, team, practice=practised, may_move=True
+            )
             with shelved(path, problem, noted["nonlinear"], team.size == 1):
-                run_session(grounds, network, training, noted, mesh_data, to, plots, messages)
+                train_to_the_end(grounds, network, training, noted, mesh_data, to, plots, messages)
 
         implicit_if_need_be(first, attempt)
     return Run(path)

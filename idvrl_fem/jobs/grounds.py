@@ -17,6 +17,10 @@ from idvrl_fem.discretize.coarse import coarsened, nodes_of
 from idvrl_fem.discretize.coupling import shadows
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
+from idvrl_fem.jobs.devices import CPU, placed_simulator
+from idvrl_fem.jobs.plants import build_plant, unheard
+from idvrl_fem.jobs.schemes import implicit_if_need_be, scheme_of, watch
+from idvrl_fem.jobs.sites import ProblemSites
 from idvrl_fem.learning.placing import Placing, PlacingState
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
@@ -26,14 +30,11 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.progress import doing
 from idvrl_fem.results import problem_store
-from idvrl_fem.results.evaluation import Bench
+from idvrl_fem.results.bench import Bench, FieldBench
+from idvrl_fem.results.rivals import Loop, tuned_loops
 from idvrl_fem.results.trials import Case, Trials, mean_and_error
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.space import Space
-from idvrl_fem.workflows.devices import CPU, placed_simulator
-from idvrl_fem.workflows.preparation import build_plant, unheard
-from idvrl_fem.workflows.schemes import implicit_if_need_be, scheme_of, watch
-from idvrl_fem.workflows.sites import ProblemSites
 
 _log = logging.getLogger(__name__)
 # By dimension. A mesh is coarsened by itself if that saves the first factor, and always the second.
@@ -54,6 +55,10 @@ class Grounds:
         """A truer simulator to go on with, if the policy needs one."""
         return None
 
+    def follow(self, simulator: Any) -> None:
+        """The trainer has gone on to this simulator."""
+        self.learned_on = simulator
+
     def settle(self, placing: Placing | None) -> dict[str, Any]:
         """Put the movable parts where they have got to. Returns what changes in the record."""
         return {}
@@ -65,13 +70,21 @@ class Grounds:
     def bench(self, policy: Policy, batch: int) -> Bench:
         return Bench(self.learned_on, batch)
 
-    def summary(self, bench: Bench, objective: float) -> dict[str, Any]:
+    def watch(self, policy: Policy | None, may_restart: bool = True) -> None:
+        """For terms that are too stiff."""
+
+    def tuned_loops(self, seed: int) -> list[Loop]:
+        return []
+
+    def summary(self, objective: float) -> dict[str, Any]:
         name = type(self.learned_on).__name__
         return {"problem": name, "backend": None, "engine": None, "dofs": None}
 
 
 class ProblemGrounds(Grounds):
     """`facts` has the `level` of refinement, and the objective that was last `checked`."""
+
+    learned_on: FieldSimulator
 
     def __init__(
         self,
@@ -81,6 +94,7 @@ class ProblemGrounds(Grounds):
         team: Team,
         facts: dict[str, Any],
         practice: Callable[[Problem, Plant], Plant] = lambda problem, plant: plant,
+        may_move: bool = False,
     ) -> None:
         self._problem, self._plant, self._practised = problem, plant, practice
         self.facts = {"level": 0, "checked": None} | facts
@@ -90,6 +104,7 @@ class ProblemGrounds(Grounds):
             placed_simulator, settings=problem.resolved_training, network=network, team=team
         )
         self._true: FieldSimulator | None = None
+        self._may_move = may_move and problem.has_movable_parts
         self._climb()
 
     def _coarse_problem(self) -> Problem | None:
@@ -117,7 +132,7 @@ class ProblemGrounds(Grounds):
         task = self._practised(level, plant)
         self.learned_on = simulator = self._own if task is plant else self._own.with_parts_of(task)
         self.practice = task.steps // plant.steps
-        if self._problem.has_movable_parts:
+        if self._may_move:
             self.sites = ProblemSites(
                 self._problem, simulator, lambda it: self._practised(it, self._built(it))
             )
@@ -143,18 +158,18 @@ class ProblemGrounds(Grounds):
                 placing.state,
             )
             self._own = self._own.with_parts_of(plant := self._built(self._problem))
-            self.learned_on = self.sites.at(placing.state.path[-1])
             with unheard():
                 true = build_plant(self._problem, rho=plant.rho) if self._coarse else plant
             self._plant = replace(true, numerics=plant.numerics)
         return {"problem": problem_store.describe(self._problem)}
 
     def plant(self) -> Plant:
-        return self._plant
+        """While parts move, only the plant that it learns on has their readings."""
+        return self.learned_on.plant if self.sites and self._placing is None else self._plant
 
-    def bench(self, policy: Policy, batch: int) -> Bench:
+    def bench(self, policy: Policy, batch: int) -> FieldBench:
         if self._coarse is None:
-            return Bench(self._own, batch)
+            return FieldBench(self._own, batch)
 
         def watched(plant: Plant) -> FieldSimulator:
             watch(simulator := self._own.like(plant), policy)
@@ -162,7 +177,7 @@ class ProblemGrounds(Grounds):
 
         self._true = self._true or implicit_if_need_be(self._plant, watched)
         shadow, alike = map(self._own.with_parts_of, shadows(self._true.plant, self._own.plant))
-        return Bench(self._true, batch, Bench(alike, batch), shadow)
+        return FieldBench(self._true, batch, FieldBench(alike, batch), shadow)
 
     @np.errstate(all="ignore")
     def finer(self, policy: Policy) -> Simulator | None:
@@ -198,11 +213,17 @@ class ProblemGrounds(Grounds):
             _log.info("Training goes on with the mesh itself.")
         return self.learned_on
 
-    def summary(self, bench: Bench, objective: float) -> dict[str, Any]:
-        assert isinstance(bench.simulator, FieldSimulator)
-        plant = bench.simulator.plant
+    def watch(self, policy: Policy | None, may_restart: bool = True) -> None:
+        watch(self.learned_on, policy, may_restart)
+
+    def tuned_loops(self, seed: int) -> list[Loop]:
+        return tuned_loops(self.learned_on, seed)
+
+    def summary(self, objective: float) -> dict[str, Any]:
+        simulator = self._true or self._own
+        plant = simulator.plant
         return plant.facts | {
-            "precision": bench.simulator.backend.dtype.name,
+            "precision": simulator.backend.dtype.name,
             "solver": plant.solver.method,
             "nonlinear": scheme_of(plant),
             "rho": plant.rho,

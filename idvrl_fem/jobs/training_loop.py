@@ -14,21 +14,20 @@ import torch
 from torch import nn
 
 from idvrl_fem.errors import DivergenceError, InputError
+from idvrl_fem.jobs.grounds import Grounds
+from idvrl_fem.jobs.judging import finish
+from idvrl_fem.jobs.messages import Messages
 from idvrl_fem.learning.placing import Placing
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer, torch_threads_for
 from idvrl_fem.model.settings import Training
+from idvrl_fem.progress import doing
 from idvrl_fem.results import folder
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, write_json
 from idvrl_fem.results.trained_policy import save_policy
-from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.workflows.finishing import finish
-from idvrl_fem.workflows.grounds import Grounds
-from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.schemes import watch
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
@@ -60,7 +59,7 @@ class Destination:
         return self.team.from_leader(read_bytes(self.path / name) if wanted else b"")
 
 
-def run_session(
+def train_to_the_end(
     grounds_for: Callable[[dict[str, Any]], Grounds],
     network: nn.Module | None,
     settings: Training,
@@ -82,9 +81,11 @@ def run_session(
         _log.info("Resuming after iteration %d.", len(arrays["history"]))
     elif destination.earlier(folder.POLICY):
         raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
-    grounds, seconds = grounds_for(facts.get("grounds", {})), facts["seconds"]
+    with doing("Setting up"):
+        grounds, seconds = grounds_for(facts.get("grounds", {})), facts["seconds"]
+        if checkpoint is None:
+            grounds.watch(None)
     if checkpoint is None:
-        watch(grounds.learned_on, None)
         _log.info("Probing for the scales of the controls and the readings.")
 
     def finer(policy: Policy, placing: Placing | None) -> Simulator | None:
@@ -101,6 +102,7 @@ def run_session(
         grounds.sites,
         finer,
     )
+    grounds.follow(trainer.simulator)
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:
@@ -109,14 +111,8 @@ def run_session(
             write_arrays(
                 out / folder.CHECKPOINT, arrays, {"seconds": seconds, "grounds": grounds.facts}
             )
-            # While parts move, only the plant that it learns on has its readings.
-            is_moving = trainer.placing is not None and isinstance(
-                trainer.simulator, FieldSimulator
-            )
-            plant = trainer.simulator.plant if is_moving else grounds.plant()  # type: ignore[attr-defined]
-            save_policy(
-                out / folder.POLICY, policy, curve, float(trainer.simulator.time_step), plant
-            )
+            period = float(trainer.simulator.time_step)
+            save_policy(out / folder.POLICY, policy, curve, period, grounds.plant())
 
     with ExitStack() as stack:
         if team.leads:
@@ -140,11 +136,12 @@ def run_session(
                 except DivergenceError as error:
                     divergence = str(error)
                     if len(trainer.history) < max(_WATCHED_ITERATIONS):
-                        watch(trainer.simulator, policy)
+                        grounds.watch(policy)
                     break
+                grounds.follow(trainer.simulator)
                 seconds += time.perf_counter() - started
                 if len(trainer.history) in _WATCHED_ITERATIONS:
-                    watch(trainer.simulator, policy)
+                    grounds.watch(policy)
                 advance(len(trainer.history), objective)
                 if seconds >= next_save:
                     started = time.perf_counter()

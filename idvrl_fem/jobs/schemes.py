@@ -9,7 +9,6 @@ import numpy as np
 
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.rollouts import idle
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator, WarmUpError
@@ -56,10 +55,8 @@ def checked_at_rest(plant: Plant) -> Plant:
 
 
 @np.errstate(all="ignore")
-def watch(simulator: Simulator, policy: Policy | None, may_restart: bool = True) -> None:
+def watch(simulator: FieldSimulator, policy: Policy | None, may_restart: bool = True) -> None:
     """Along rollouts under the policy, or with no control. Raises `TooStiff`, or else warns."""
-    if not isinstance(simulator, FieldSimulator):
-        return
     plant = simulator.plant
     if plant.dynamics.terms is None or plant.is_implicit:
         return

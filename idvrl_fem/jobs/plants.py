@@ -16,12 +16,12 @@ from idvrl_fem.discretize.size import check_size
 from idvrl_fem.errors import InputError
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
+from idvrl_fem.jobs.advice import warn_of_dips
+from idvrl_fem.jobs.schemes import checked_at_rest
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.calibration import fluctuation
 from idvrl_fem.spaces.choose import ENGINE_TITLES
-from idvrl_fem.workflows.advice import warn_of_dips
-from idvrl_fem.workflows.schemes import checked_at_rest
 
 _log = logging.getLogger(__name__)
 _MANY_NODES = 50_000

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from idvrl_fem.jobs.grounds import Grounds
+from idvrl_fem.jobs.messages import Messages
 from idvrl_fem.learning.networks import kind_of
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.rollouts import seed_for
@@ -14,15 +16,11 @@ from idvrl_fem.progress import doing
 from idvrl_fem.results import folder
 from idvrl_fem.results.curve import Curve
 from idvrl_fem.results.evaluation import measure
-from idvrl_fem.results.rivals import Loop, Rivals, tuned_loops
+from idvrl_fem.results.rivals import Loop, Rivals
 from idvrl_fem.results.storage import read_json, write_json
 from idvrl_fem.results.trained_policy import save_policy
 from idvrl_fem.results.verdict import complaints
 from idvrl_fem.results.writing import write_results
-from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.workflows.grounds import Grounds
-from idvrl_fem.workflows.messages import Messages
-from idvrl_fem.workflows.schemes import watch
 
 _log = logging.getLogger(__name__)
 
@@ -44,17 +42,17 @@ def finish(
     practice: int | None = None,
 ) -> None:
     """`loops` are PI loops that were tuned before. New ones tune where the policy learned."""
-    tried = grounds.learned_on
-    save_policy(out / folder.POLICY, policy, curve, float(tried.time_step), grounds.plant())
+    period = float(grounds.learned_on.time_step)
+    save_policy(out / folder.POLICY, policy, curve, period, grounds.plant())
     _log.info("Evaluating on fresh rollouts.")
     with doing("Evaluating"), np.errstate(all="ignore"):
         bench = grounds.bench(policy, batch)
-        watch((bench.coarse or bench).simulator, policy, may_restart=False)
+        grounds.watch(policy, may_restart=False)
         rivals = Rivals(len(curve.history), [Loop(**it) for it in loops or ()])
-        if loops is None and rivals.are_worthwhile and isinstance(tried, FieldSimulator):
-            rivals = rivals._replace(loops=tuned_loops(tried, seed_for(settings.seed, "tune")))
+        if loops is None and rivals.are_worthwhile:
+            rivals = rivals._replace(loops=grounds.tuned_loops(seed_for(settings.seed, "tune")))
         figures, course = measure(bench, policy, settings.seed, rivals)
-    facts = grounds.summary(bench, figures["objective"])
+    facts = grounds.summary(figures["objective"])
     for complaint in complaints(facts | figures, course, policy, settings, recent_gain):
         _log.warning("%s", complaint)
     summary = facts | {
