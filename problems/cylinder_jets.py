@@ -32,8 +32,9 @@ problem = iv.Problem(
     ),
     noise=iv.Noise(rho=np.inf),
     actuators=[iv.Actuator(name="flow", min=-0.01, max=0.01, price=10.0)],
+    # No control brings the drag below that of the steady flow, 2.93.
     targets=[
-        iv.Target(name="drag", measure="force", field="u", boundary=BODY, scale=20, value=2.75),
+        iv.Target(name="drag", measure="force", field="u", boundary=BODY, scale=20, value=2.9),
         iv.Target(
             name="lift", measure="force", field="v", boundary=BODY, scale=20, value=0, weight=0.05
         ),

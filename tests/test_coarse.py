@@ -77,14 +77,16 @@ def test_a_policy_from_the_coarser_mesh_is_judged_on_the_mesh_itself():
 
 
 def test_a_mesh_that_is_too_coarse_is_refined_also_across_a_resume():
-    problem = plate(41, targets=[iv.Target(value="sin(9 * x)", weight=200.0)], noise={"rho": 1e4})
+    problem = plate(
+        29, duration=0.2, targets=[iv.Target(value="sin(9 * x)", weight=200.0)], noise={"rho": 1e4}
+    )
     options = {"coarsen": 20, "rollouts": 16} | QUICK
     first = iv.train(problem, "parts", iterations=2, **options).summary["coarse"]
-    iv.train(problem, "parts", iterations=17, resume=True, **QUICK)
-    parts = iv.train(problem, "parts", iterations=20, resume=True, **QUICK).summary
+    iv.train(problem, "parts", iterations=15, resume=True, **QUICK)
+    parts = iv.train(problem, "parts", iterations=17, resume=True, **QUICK).summary
     assert parts["coarse"]["dofs"] > 2 * first["dofs"]
     assert abs(parts["coarse"]["error"]) < abs(first["error"]) / 2
-    assert parts["objective"] == iv.train(problem, iterations=20, **options).summary["objective"]
+    assert parts["objective"] == iv.train(problem, iterations=17, **options).summary["objective"]
 
 
 def test_an_interrupted_evaluation_keeps_its_batches(monkeypatch):

@@ -10,7 +10,12 @@ from idvrl_fem.discretize.goals import make_drive, place_targets
 from idvrl_fem.discretize.observation import Observation
 from idvrl_fem.discretize.points import Points, Scope
 from idvrl_fem.discretize.pointwise import shown_values
-from idvrl_fem.discretize.start import constrained, start_drift, start_of
+from idvrl_fem.discretize.start import (
+    constrained,
+    start_drift,
+    start_of,
+    with_constraints_at_the_end,
+)
 from idvrl_fem.discretize.unknowns import find_unknowns
 from idvrl_fem.discretize.weak_form import WeakForm, with_prescribed_rows
 from idvrl_fem.errors import InputError
@@ -55,6 +60,8 @@ def discretize(problem: Problem, space: Space) -> Plant:
     dynamics = WeakForm(problem, space, scope, start, unknowns.testing).prescribe().dynamics()
     if problem.equation.lower_order_fields:
         start = constrained(start, dynamics, problem.time_step)
+        rows = unknowns.belongs_to(*problem.equation.lower_order_fields) & ~unknowns.prescribed
+        dynamics = with_constraints_at_the_end(dynamics, rows, problem.theta, problem.time_step)
     dynamics = with_prescribed_rows(dynamics, unknowns.prescribed, problem.theta, problem.time_step)
     profiles = channels.actuator_profiles(problem, space)
     domain = channels.domain_patch(problem, space, unknowns, profiles)

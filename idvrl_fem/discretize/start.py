@@ -1,11 +1,12 @@
-"""The state at t = 0."""
+"""The state at t = 0, and the constraints that it must meet from then on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Ints
+from idvrl_fem.arrays import Batch, Bools, Floats, Ints
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.discretize.points import Points, Scope, formula_at
@@ -64,10 +65,7 @@ def start_drift(
 
 
 def constrained(start: Floats, dynamics: Dynamics, time_step: float) -> Floats:
-    """The midpoint rule never damps a violated constraint.
-
-    Very short implicit steps remove it, and leave the rest of the state as it is.
-    """
+    """Very short implicit steps meet the constraints, and leave the rest of the state as it is."""
     instant, is_tested = 1e-4 * time_step, abs(dynamics.rate + dynamics.stiffness).sum(axis=1) > 0
     factors = Factors(
         dynamics.rate + instant * dynamics.stiffness + sparse.diags_array(1.0 * ~is_tested)
@@ -76,3 +74,16 @@ def constrained(start: Floats, dynamics: Dynamics, time_step: float) -> Floats:
         right = np.where(is_tested, dynamics.rate @ start + instant * dynamics.load, start)
         start = factors.solve(right[:, None])[:, 0]
     return start
+
+
+def with_constraints_at_the_end(
+    dynamics: Dynamics, rows: Bools, theta: float, step: float
+) -> Dynamics:
+    """Met at a step's middle, a constraint would keep all round-off, with a sign that alternates."""
+    shares = np.where(rows, theta, 1.0)
+    return replace(
+        dynamics,
+        rate=dynamics.rate + sparse.diags_array(theta * step * (1 - shares)) @ dynamics.stiffness,
+        stiffness=sparse.diags_array(shares) @ dynamics.stiffness,
+        load=shares * dynamics.load,
+    )

@@ -61,6 +61,8 @@ class SampledStage:
         self._rig, self._rate = rig, learning_rate
         self.state, self.descent = SampledState(), Descent(rig.policy.network, rig.team)
         self._batches = math.ceil(_JUDGED_ROLLOUTS / max(rig.rollouts, 32))
+        if getattr(rig.simulator, "has_few_starts_and_no_noise", False):
+            self._batches = 1
 
     def begin(self, fitted: FittedState) -> None:
         state, steps = self.state, self._rig.shape[0]
@@ -168,7 +170,7 @@ class SampledStage:
         """Judge the round's mean weights. Returns their gain, or 0 if that may be chance."""
         state = self.state
         self._set(state.mean)
-        judged = self._rig.judged(self._batches)
+        judged = self._rig.judged(state.judged.shape[1] // self._rig.rollouts)
         gain, error = gain_over(state.judged[: state.horizon], judged[: state.horizon])
         gain = 0.0 if abs(gain) <= error else float(np.clip(gain / state.size, -1, 1))
         if gain > 0:

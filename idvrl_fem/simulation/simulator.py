@@ -66,6 +66,7 @@ class FieldSimulator:
         self.plant, self.steps, self.time_step = plant, plant.steps // drive.hold, plant.period
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
         self.gram, self.bounds, self.observation_shape = drive.effort, drive.bounds, readings.shape
+        self.has_few_starts_and_no_noise = plant.is_deterministic
         has_tolerances = any(part.tolerance for part in plant.cost.targets)
         self.tolerated_cost = has_tolerances * plant.steps * plant.time_step
         self._cost, self._errors = StateCost(plant, backend), cache(partial(Errors, plant, backend))

@@ -192,8 +192,9 @@ class View:
                 )
                 plotter.add_mesh(lines, color=colour, line_width=2.5, lighting=False)
             else:
+                size = 4 if marker.kind == "sensor" and len(scene.markers) > 40 else 9
                 plotter.add_points(
-                    at, color=colour, point_size=9, render_points_as_spheres=True, lighting=False
+                    at, color=colour, point_size=size, render_points_as_spheres=True, lighting=False
                 )
         for marker, colour, position in style.labels(scene):
             label = pyvista.Label(plain(marker.name), position=self._placed(position)[0], size=13)
