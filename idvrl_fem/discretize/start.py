@@ -79,7 +79,7 @@ def constrained(start: Floats, dynamics: Dynamics, time_step: float) -> Floats:
 def with_constraints_at_the_end(
     dynamics: Dynamics, rows: Bools, theta: float, step: float
 ) -> Dynamics:
-    """Met at a step's middle, a constraint would keep all round-off, with a sign that alternates."""
+    """Met at a step's middle, a constraint would keep all round-off, alternating in sign."""
     shares = np.where(rows, theta, 1.0)
     return replace(
         dynamics,

@@ -76,7 +76,7 @@ class Grounds:
     def tuned_loops(self, seed: int) -> list[Loop]:
         return []
 
-    def summary(self, objective: float) -> dict[str, Any]:
+    def summary(self, objective: float, idle: float) -> dict[str, Any]:
         name = type(self.learned_on).__name__
         return {"problem": name, "backend": None, "engine": None, "dofs": None}
 
@@ -219,7 +219,7 @@ class ProblemGrounds(Grounds):
     def tuned_loops(self, seed: int) -> list[Loop]:
         return tuned_loops(self.learned_on, seed)
 
-    def summary(self, objective: float) -> dict[str, Any]:
+    def summary(self, objective: float, idle: float) -> dict[str, Any]:
         simulator = self._true or self._own
         plant = simulator.plant
         return plant.facts | {
@@ -229,5 +229,5 @@ class ProblemGrounds(Grounds):
             "rho": plant.rho,
             "placement": self._placing
             and self.sites
-            and self.sites.account(self._placing, objective),
+            and self.sites.account(self._placing, objective, idle),
         }

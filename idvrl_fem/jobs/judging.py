@@ -1,6 +1,7 @@
 """The end of every job: save the policy, measure it, and write the results."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,10 @@ def finish(
         if loops is None and rivals.are_worthwhile:
             rivals = rivals._replace(loops=grounds.tuned_loops(seed_for(settings.seed, "tune")))
         figures, course = measure(bench, policy, settings.seed, rivals)
-    facts = grounds.summary(figures["objective"])
+    idle = (
+        math.inf if figures["uncontrolled_blown_up_rollouts"] else figures["uncontrolled_objective"]
+    )
+    facts = grounds.summary(figures["objective"], idle)
     for complaint in complaints(facts | figures, course, policy, settings, recent_gain):
         _log.warning("%s", complaint)
     summary = facts | {

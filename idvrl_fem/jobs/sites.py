@@ -96,8 +96,11 @@ class ProblemSites:
         """Its actuators, but for their names and place."""
         return [self._priced(k).replace(name=None, center=self.places[0]) for k in site.actuators]
 
-    def account(self, placing: PlacingState, objective: float) -> dict[str, Any]:
-        """For the summary. The rounds were judged on other noise, so they are scaled to it."""
+    def account(self, placing: PlacingState, objective: float, idle: float) -> dict[str, Any]:
+        """For the summary. The rounds were judged on other noise, so they are scaled to it.
+
+        At hopeless places a fit may fail, and doing nothing is then the better policy.
+        """
         paths, judged = (
             self._problem.mesh.in_file_units(placing.path).swapaxes(0, 1),
             placing.objectives,
@@ -111,7 +114,7 @@ class ProblemSites:
                 }
                 for site, it in zip(self.sites, paths, strict=True)
             ],
-            "objectives": (judged * objective / judged[-1]).tolist()
+            "objectives": np.fmin(judged * objective / judged[-1], max(idle, objective)).tolist()
             if len(judged)
             else [objective],
             "finished": bool(placing.finished),

@@ -35,6 +35,7 @@ def measure(
     bench: Bench, policy: Policy, seed: int, rivals: Rivals
 ) -> tuple[dict[str, Any], Course]:
     """The figures of `summary.json` that come from rollouts. All cases share their noise."""
+    sample_seed = seed_for(seed, "sample")
     seed, known, other = seed_for(seed, "evaluate"), bench.known, bench.for_a_thread()
     jobs = (
         lambda: bench.estimate(Case.of(policy), seed, MOST_ROLLOUTS, WATCHED_ROLLOUTS),
@@ -77,8 +78,12 @@ def measure(
             "error": result.coarse.objective / (result.objective or math.nan) - 1,
         }
     figures |= _beside_rivals(bench, result, rivals)
-    films, courses = (controlled.first, free.first), controlled.performance.courses()
-    sample = sample_of(bench.simulator, policy, seed, films, courses)
+    courses, filmed = controlled.performance.courses(), [controlled, free]
+    if bench.counts(0)[1] == WATCHED_ROLLOUTS:  # Cheap rollouts are filmed on noise of their own.
+        filmed = [FieldTrials(bench.simulator, it.case, sample_seed, 2, 1) for it in filmed]
+        for trials in filmed:
+            trials.run_batch()
+    sample = sample_of(bench.simulator, policy, sample_seed, [it.first for it in filmed], courses)
     return figures, replace(course, sample=sample)
 
 

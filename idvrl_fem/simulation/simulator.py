@@ -113,7 +113,7 @@ class FieldSimulator:
 
     def reset(self, seed: int, rollouts: range, paired: bool = True) -> Batch:
         """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
-        self._count, self._step = len(rollouts), 0
+        self._count, self._step, self._length = len(rollouts), 0, self.steps
         layout = Layout(padded(len(rollouts)), paired)
         if layout != self._layout:
             self._allocate(layout)
@@ -146,7 +146,7 @@ class FieldSimulator:
         for step in range(self._step * hold, (self._step + 1) * hold):
             costs = self._advance(step) + costs
         self._step += 1
-        tick(self._step, max(self._step, self.steps))
+        tick(self._step, self._length)
         self._set_ranges()
         return self._observation(), self._projection[:, :count].T, costs[:count]
 
@@ -302,7 +302,7 @@ class FieldSimulator:
         kept = np.linspace(steps // 2, steps - 1, _WARM_STARTS).astype(int).tolist()
         self.reset(seed=0, rollouts=range(_WARM_STARTS), paired=False)
         idle = self.backend.zeros(_WARM_STARTS, len(self.gram))
-        starts = np.empty((self.plant.size, _WARM_STARTS))
+        starts, self._length = np.empty((self.plant.size, _WARM_STARTS)), steps
         for step in range(steps):
             self.step(idle)
             for column in np.flatnonzero(np.equal(kept, step)):

@@ -40,7 +40,7 @@ def draw(path: Path, scene: Scene, placement: dict[str, Any]) -> None:
         left.locator_params(axis="y", integer=True)
     else:
         _outline(left, scene, shown)
-    for part in placement["parts"]:
+    for number, part in enumerate(placement["parts"], start=1):
         way: Floats = np.array(part["path"])
         way = np.column_stack([way, np.arange(len(way))]) if scene.is_line else way[:, shown]
         colour = _COLOURS[part["kind"]]
@@ -51,7 +51,11 @@ def draw(path: Path, scene: Scene, placement: dict[str, Any]) -> None:
         left.plot(*way[-1], "o", color=colour, label=f"{part['kind']}, as learned")
         if len(placement["parts"]) <= _MOST_NAMES:
             left.annotate(
-                part["name"][:40], way[-1], (5, -12), textcoords="offset points", fontsize=8
+                part["name"][:40],
+                way[-1],
+                (5, -12 * (number if scene.is_line else 1)),
+                textcoords="offset points",
+                fontsize=8,
             )
     objectives = np.array(placement["objectives"], dtype=float)
     right.plot(objectives, "o-", color=style.CASES[0], markersize=3)
@@ -61,6 +65,8 @@ def draw(path: Path, scene: Scene, placement: dict[str, Any]) -> None:
         if np.nanmax(objectives, initial=0) > 10 * np.nanmin(objectives, initial=np.inf) > 0
         else "linear"
     )
+    right.yaxis.set_major_formatter("{x:.3g}")
+    right.yaxis.set_minor_formatter("")
     right.locator_params(axis="x", integer=True)
     labelled = dict(zip(*left.get_legend_handles_labels()[::-1], strict=True))
     figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=4, frameon=False)
