@@ -148,11 +148,14 @@ def test_multigrid_in_single_precision_follows_the_direct_solver():
     assert_close(single, rollouts_of(plate, solver="direct", precision="float64"), 1e-3)
 
 
-def test_large_solids_go_iterative_by_themselves():
-    simulator = simulator_of(
-        iv.box(size=[1.0] * 3, points=26), iv.Heat(), 0.1, 0.1, settings_for("fd")
-    )
-    assert simulator.plant.solver.method == "multigrid"
+def test_a_solid_goes_iterative_only_if_its_factor_would_not_fit(monkeypatch):
+    def method():
+        mesh = iv.box(size=[1.0] * 3, points=26)
+        return simulator_of(mesh, iv.Heat(), 0.1, 0.1, settings_for("fd")).plant.solver.method
+
+    assert method() == "direct"
+    monkeypatch.setattr("idvrl_fem.compute.choose.usable_memory", lambda: 2e8)
+    assert method() == "multigrid"
 
 
 def test_memory_does_not_grow_with_steps_times_nodes():

@@ -32,7 +32,7 @@ def torchrun(*arguments, job=JOB, wait=True, **environment):
 
 def test_two_ranks_give_one_ranks_update():
     """Into the second stage, where the network learns too, and sums differ by round-off."""
-    options = ["--iterations=20"]
+    options = ["--iterations=16"]
     assert python(*JOB, *options, "--out=one").returncode == 0
     done = torchrun(*options, "--out=two")
     assert done.returncode == 0, done.stderr

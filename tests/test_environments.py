@@ -16,7 +16,7 @@ from tests.test_problems import NAMES
 def test_every_problem_passes_check_env(name):
     problem = importlib.import_module(f"problems.{name}").problem
     start = problem.start.replace(warm_up=min(problem.start.warm_up, 4 * problem.time_step))
-    env = iv.make_env(problem.replace(duration=5 * problem.time_step, start=start), engine="skfem")
+    env = iv.make_env(problem.replace(duration=5 * problem.period, start=start), engine="skfem")
     check_env(env)
     assert env.action_space.shape == (len(problem.actuators),)
 

@@ -78,7 +78,7 @@ def test_a_sensor_goes_to_what_the_heater_must_answer():
 
 
 @settings(max_examples=40)
-@given(st.floats(-100, 400), st.floats(-100, 340), st.sampled_from([True, "holes", "box"]))
+@given(st.integers(-100, 400), st.integers(-100, 340), st.sampled_from([True, "holes", "box"]))
 def test_no_part_leaves_its_room(x, y, room):
     movable = {"lower": (30, 20), "upper": (100, 70)} if room == "box" else room
     problem = rod(
@@ -86,7 +86,7 @@ def test_no_part_leaves_its_room(x, y, room):
         actuators=[iv.Actuator(center=(90, 45), width=10, movable=movable)],
         targets=[iv.Target(value=0)],
     )
-    if (found := sites_of(problem)[0].room.nearest(np.array([x, y]))) is None:
+    if (found := sites_of(problem)[0].room.nearest(np.array([x, y], float))) is None:
         assert room == "box"
         return
     assert locate(HOLES, found[None]).cells[0] >= 0

@@ -93,7 +93,11 @@ class FittedStage:
         if self.rig.blocks and (is_late or state.horizon == steps):
             horizon = steps
         sound = twins.sound(horizon)
-        if not (horizon and sound.any() and self._improve(twins.cut(horizon, sound), sound)):
+        try:
+            is_better = horizon and sound.any() and self._improve(twins.cut(horizon, sound), sound)
+        except np.linalg.LinAlgError:  # A loop that ran wild has spoiled the fit.
+            is_better, state.critic, state.responses = False, Critic(), Responses()
+        if not is_better:
             state.failures, state.spread = state.failures + 1, state.spread / 4
         # Each batch moves the fit by its share, so the error left is the step times their number.
         count = state.critic.count
