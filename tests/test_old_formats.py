@@ -83,3 +83,14 @@ def test_a_stored_problem_file_poses_the_problem_of_its_run():
     assert problem.model_dump(exclude=unsettled) == run.problem.model_dump(exclude=unsettled)
     more = len(run.history) + 1
     assert len(iv.train(problem, "cnn", resume=True, iterations=more, **QUICK).history) == more
+
+
+def test_a_stored_run_with_movable_parts_keeps_its_places_and_goes_on():
+    shutil.copytree(ROOT / "tests/fixtures/format2", "new")
+    run = iv.Run("new/movable")
+    before = run.summary["placement"]["parts"]
+    assert list(run.problem.sensors.points[0]) == before[1]["path"][-1]
+    problem = iv.load_problem("new/movable.toml")
+    after = iv.train(problem, run.path, resume=True, iterations=4, **QUICK).summary
+    assert [it["path"][:-1] for it in after["placement"]["parts"]] == [it["path"] for it in before]
+    assert after["coarse"]["dofs"] < after["dofs"]

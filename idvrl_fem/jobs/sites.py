@@ -64,7 +64,10 @@ class ProblemSites:
         offers = []
         for kind in distinct:
             count = max(_SCOUTS // sum(map(len, distinct)), _LEAST_SCOUTS)
-            places, first = sites[kinds.index(kind)].room.spread_out(count), len(actuators)
+            # Scouts that overlap much could not be told apart.
+            site = kinds.index(kind)
+            apart = max(1.4 * (kind[0].width or 0), 3 * self.grains[site])
+            places, first = sites[site].room.spread_out(count, apart), len(actuators)
             actuators += [part.replace(center=place) for place in places for part in kind]
             offers.append((np.arange(first, len(actuators)).reshape(-1, len(kind)), places))
         middles = {name: (it.min + it.max) / 2 for name, it in problem.ranges.items()}

@@ -54,13 +54,16 @@ class Room:
                 return np.asarray(point.clip(*self._ends))
         return None
 
-    def spread_out(self, count: int) -> Floats:
-        """The middles of patches of about one size."""
+    def spread_out(self, count: int, apart: float = 0.0) -> Floats:
+        """The middles of patches of about one size. Fewer, if they would not be so far `apart`."""
         rng, sizes = np.random.default_rng(0), self._mesh.cell_measures
         cells = self._mesh.cells[rng.choice(len(sizes), _MOST_SAMPLES, p=sizes / sizes.sum())]
         weights = rng.dirichlet(np.ones(cells.shape[1]), len(cells))
         points = (weights[:, None] @ self._mesh.points[cells])[:, 0]
         groups = [points[(points == points.clip(*self._ends)).all(axis=1)]]
+        if apart:
+            room = sizes.sum() * len(groups[0]) / _MOST_SAMPLES / apart**self._mesh.dimension
+            count = min(count, max(2, int(room)))
         while len(groups) < min(count, sum(map(len, groups))):
             widest = groups.pop(int(np.argmax([len(it) * it.var(axis=0).sum() for it in groups])))
             groups += np.array_split(widest[np.argsort(widest[:, widest.var(axis=0).argmax()])], 2)
