@@ -39,7 +39,7 @@ _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("
 
 
 @contextmanager
-def _holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -48,11 +48,11 @@ def _holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None
 
 
 def doing(title: str) -> Any:
-    return _holding(_activity, _Activity(title))
+    return holding(_activity, _Activity(title))
 
 
 def kept_on(shelf: Shelf | None) -> Any:
-    return _holding(_shelf, shelf)
+    return holding(_shelf, shelf)
 
 
 def tick(step: int, steps: int) -> None:

@@ -3,8 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
 from idvrl_fem.model.formula import Expression
+from idvrl_fem.progress import holding
 from idvrl_fem.shipped import beside
 from idvrl_fem.text import decode
 
@@ -31,13 +31,8 @@ _folder: ContextVar[Path] = ContextVar("folder")
 _Rows = list[tuple[int, list[str]]]  # Each with its line.
 
 
-@contextmanager
-def tables_in(folder: Path) -> Iterator[None]:
-    token = _folder.set(folder)
-    try:
-        yield
-    finally:
-        _folder.reset(token)
+def tables_in(folder: Path) -> AbstractContextManager[None]:
+    return holding(_folder, folder)
 
 
 def is_table(value: Any) -> bool:
