@@ -59,7 +59,7 @@ class Killed(BaseException):
 
 @pytest.mark.parametrize("policy", ["fnn", "rnn"])
 def test_a_kill_before_any_write_loses_nothing(policy, monkeypatch):
-    monkeypatch.setattr(training_loop, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(training_loop, "_pause_after", lambda saving: 0)
     problem, options = (
         rod(duration=0.06),
         QUICK | {"iterations": 3, "policy": policy, "rollouts": 100},
@@ -82,7 +82,7 @@ def test_a_kill_before_any_write_loses_nothing(policy, monkeypatch):
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(monkeypatch):
-    monkeypatch.setattr(training_loop, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(training_loop, "_pause_after", lambda saving: 0)
     step = TwinTrainer.step
 
     def full(descriptor):

@@ -30,7 +30,6 @@ from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, 
 from idvrl_fem.results.trained_policy import save_policy
 
 _log = logging.getLogger(__name__)
-_SECONDS_BETWEEN_CHECKPOINTS = 2.0
 # After these, a run that has turned out stiff begins again. Later it only gets a warning.
 _WATCHED_ITERATIONS = (1, 2, 4, 8, 16, 32)
 
@@ -145,10 +144,8 @@ def train_to_the_end(
                 advance(len(trainer.history), objective)
                 if seconds >= next_save:
                     started = time.perf_counter()
-                    save()  # Which is slow on a large mesh.
-                    next_save = seconds + max(
-                        _SECONDS_BETWEEN_CHECKPOINTS, 20 * (time.perf_counter() - started)
-                    )
+                    save()
+                    next_save = seconds + _pause_after(time.perf_counter() - started)
             save()
         if must_stop():
             raise KeyboardInterrupt(
@@ -174,6 +171,11 @@ def train_to_the_end(
             )
     if divergence:
         raise DivergenceError(f"{divergence}. The last good policy is in {out}")
+
+
+def _pause_after(saving: float) -> float:
+    """The seconds until the next checkpoint. Saving is slow on a large mesh."""
+    return max(2.0, 20 * saving)
 
 
 @contextmanager
