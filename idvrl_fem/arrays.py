@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+Arrays: TypeAlias = dict[str, NDArray[Any]]
 # A SciPy sparse array. SciPy ships no types, and importing it here would slow `--help`.
 Sparse: TypeAlias = Any
 # A NumPy array or a torch tensor, whichever the simulation runs on.

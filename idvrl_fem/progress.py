@@ -9,18 +9,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
-from numpy.typing import NDArray
+from idvrl_fem.arrays import Arrays
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES, _SECONDS_WORTH_KEEPING = 15.0, 5.0
 _Result = TypeVar("_Result")
-Found = dict[str, NDArray[Any]]
 
 
 class Shelf(Protocol):
-    def get(self, key: str) -> Found | None: ...
+    def get(self, key: str) -> Arrays | None: ...
 
-    def put(self, key: str, found: Found) -> None: ...
+    def put(self, key: str, found: Arrays) -> None: ...
 
 
 @dataclass
@@ -74,7 +73,7 @@ def tick(step: int, steps: int) -> None:
         )
 
 
-def recalled(key: str, find: Callable[[], Found]) -> Found:
+def recalled(key: str, find: Callable[[], Arrays]) -> Arrays:
     """What `find` gives, unless an interrupted job has left that on the shelf."""
     if (shelf := _shelf.get()) and (found := shelf.get(key)) is not None:
         return found

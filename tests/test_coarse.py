@@ -5,6 +5,7 @@ import pytest
 
 import idvrl_fem as iv
 from idvrl_fem import progress
+from idvrl_fem.discretize import thinning
 from idvrl_fem.discretize.coarse import coarsened
 from idvrl_fem.discretize.coupling import shadows
 from idvrl_fem.discretize.thinning import spacings, thinned
@@ -43,6 +44,14 @@ def test_thinning_keeps_the_shape_and_the_names(name):
     assert coarse.sides.keys() == mesh.sides.keys()
     for facets in coarse.boundaries.values():
         assert (find_rows(facets, coarse.outer_facets) >= 0).all()
+
+
+def test_a_regular_grid_thins_everywhere_at_once(monkeypatch):
+    """If it thinned only from its edges inwards, a large one would run out of passes."""
+    monkeypatch.setattr(thinning, "_MOST_PASSES", 12)
+    mesh = iv.box(size=[1.0, 1.0], points=150)
+    coarse = thinned(mesh, 5 * spacings(mesh), np.zeros(len(mesh.points), bool))
+    assert len(coarse.points) == pytest.approx(30**2, rel=0.2)
 
 
 def test_a_small_actuator_stays_resolved():

@@ -132,6 +132,7 @@ def _move(rows: Any, near: Any, old: int, new: int) -> None:
 def collapse(
     points: Any,
     sizes: Any,
+    floors: Any,
     locked: Any,
     order: Any,
     cells: Any,
@@ -141,11 +142,12 @@ def collapse(
 ) -> None:
     """One pass. `points` has three coordinates, and `sizes` the wanted length of edges at each.
 
+    A move may lower the quality of the cells at a vertex to its entry of `floors`.
     `around` lists the cells and then the facets at each vertex, as CSR. A vertex that gains some
     is `locked`, since those lists no longer hold for it.
     """
     cell_starts, cell_rows, skin_starts, skin_rows = around
-    good, tried = 0.5 if cells.shape[1] < 4 else 0.3, np.full(len(points), -1)
+    tried = np.full(len(points), -1)
     for old in order:
         if locked[old]:
             continue
@@ -159,9 +161,8 @@ def collapse(
                     continue
                 tried[new] = old
                 if best < 0:
-                    best = min(
-                        good, 0.95 * _worst_quality(points, cells, near, old, old, np.inf, 0.0)
-                    )
+                    now = _worst_quality(points, cells, near, old, old, np.inf, 0.0)
+                    best = min(floors[old], 0.95 * now)
                 quality = _worst_quality(points, cells, near, old, new, _LONG * sizes[old], best)
                 if quality > best and _keeps_skin(points, skin, labels, facets, old, new):
                     best, chosen = quality, new

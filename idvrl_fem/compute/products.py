@@ -28,11 +28,11 @@ def _in_blocks(matrix: Sparse, dtype: Any) -> tuple[Any, Any, Any]:
 
 
 @njit(inline="always")
-def _block_product(matrix: Any, block: int, x: Any, column: int, zero: Any) -> Any:
+def _block_product(matrix: Any, block: int, x: Any, zero: Any) -> Any:
     starts, indices, entries = matrix
     first = second = third = fourth = zero
     for k in range(starts[block], starts[block + 1]):
-        known = load_strip(x, indices[k], column)
+        known = load_strip(x, indices[k], 0)
         first = add_product(first, filled_like(zero, entries[k, 0]), known)
         second = add_product(second, filled_like(zero, entries[k, 1]), known)
         third = add_product(third, filled_like(zero, entries[k, 2]), known)
@@ -54,7 +54,7 @@ def _add_products(
             store(state, row, 0, load_strip(x, row, column))
         for chunk in range(len(firsts) - 1):
             for block in range(blocks):
-                found = _block_product(reads, chunk * blocks + block, state, 0, zero)
+                found = _block_product(reads, chunk * blocks + block, state, zero)
                 store(at, places[_ROWS * block], 0, found[0])
                 store(at, places[_ROWS * block + 1], 0, found[1])
                 store(at, places[_ROWS * block + 2], 0, found[2])
@@ -72,7 +72,7 @@ def _add_products(
                         add_product(total, scaled, load_strip(at, right + point, 0)),
                     )
             for block in range(firsts[chunk], firsts[chunk + 1]):
-                found, own = _block_product(sums, block, at, 0, zero), rows[block]
+                found, own = _block_product(sums, block, at, zero), rows[block]
                 store(
                     out, own[0], column, add_product(load_strip(out, own[0], column), one, found[0])
                 )

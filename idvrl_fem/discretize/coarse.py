@@ -8,6 +8,7 @@ import numpy as np
 
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.discretize.build import degree_of
+from idvrl_fem.discretize.size import nodes_of
 from idvrl_fem.discretize.thinning import spacings, thinned
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.generate import box
@@ -19,11 +20,6 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample
 
 _GRADING, _CELLS_ACROSS = 0.3, 3.0
-
-
-def nodes_of(problem: Problem) -> int:
-    """Of one field, roughly."""
-    return int(len(problem.mesh.points) * degree_of(problem) ** problem.mesh.dimension)
 
 
 def _of_simplices(mesh: Mesh, members: Ints) -> tuple[Floats, float]:

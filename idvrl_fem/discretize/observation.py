@@ -59,9 +59,9 @@ def _on_the_lattice(mesh: Mesh, counts: tuple[int, ...]) -> tuple[Floats, Bools]
 def _probe(sensors: Sensors, space: Space) -> Sparse:
     points = np.reshape(sensors.points, (-1, space.mesh.coordinates))
     # A place may be on a curved boundary, which another mesh draws a little differently.
-    cell = _largest_cell(space.mesh)
+    reach = _largest_cell(space.mesh) if sensors.movable or space.mesh.original else None
     rows, inside = (
-        space.probe(points, cell if sensors.movable or space.mesh.original else None)
+        space.probe(points, reach)
         if len(points)
         else (sparse.csr_array((0, space.size)), np.ones(0, bool))
     )

@@ -10,11 +10,15 @@ from idvrl_fem.limits import BYTES_PER_CELL, MAX_ROLLOUTS, check_memory, gigabyt
 from idvrl_fem.model.problem import Problem
 
 
+def nodes_of(problem: Problem) -> int:
+    """Of one field, roughly."""
+    return int(len(problem.mesh.points) * degree_of(problem) ** problem.mesh.dimension)
+
+
 def check_size(problem: Problem, ranks: int = 1) -> None:
     """Refuse a job that cannot fit, from counts alone."""
     mesh, settings, fields = problem.mesh, problem.training, len(problem.equation.fields)
-    refinement = degree_of(problem) ** mesh.dimension
-    nodes, cells = refinement * len(mesh.points), refinement * len(mesh.cells)
+    nodes, cells = nodes_of(problem), len(mesh.cells) * degree_of(problem) ** mesh.dimension
     # Numbers held for each rollout in the state's buffers.
     state = fields * (12 * nodes + (1 + 2 * (mesh.dimension + 1)) * cells)
     word = 8 if settings.precision == "float64" else 4

@@ -11,6 +11,9 @@ from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.spaces.space import rows_at_nodes
 
 _GROWTH, _MOST_PASSES = 1.3, 60
+# The quality that cells keep, by dimension. On a regular grid any move loses more than that, so
+# where the mesh is still far too fine they keep only a share of it. Later moves mend them.
+_QUALITY, _SHARE_MEANWHILE, _FAR_TOO_FINE = {1: 0.5, 2: 0.5, 3: 0.3}, 0.7, 1.5
 
 
 def spacings(mesh: Mesh) -> Floats:
@@ -55,7 +58,9 @@ def thinned(mesh: Mesh, sizes: Floats, locked: Bools) -> Mesh:
         reached, count = np.minimum(_GROWTH * reached, sizes[vertices]), len(vertices)
         around = (*_around(cells, count), *_around(skin, count))
         order = np.argsort(np.arange(count) // 20_000 + rng.random(count))
-        own = points[vertices], reached, locked[vertices], order
+        is_early = _FAR_TOO_FINE * spacings(Mesh(mesh.points[vertices], cells)) < sizes[vertices]
+        floors = _QUALITY[mesh.dimension] * np.where(is_early, _SHARE_MEANWHILE, 1)
+        own = points[vertices], reached, floors, locked[vertices], order
         collapse(*own, cells, skin, labels[facet_numbers], around)
         cell_numbers, cells = cell_numbers[cells[:, 0] >= 0], cells[cells[:, 0] >= 0]
         facet_numbers, skin = facet_numbers[skin[:, 0] >= 0], skin[skin[:, 0] >= 0]

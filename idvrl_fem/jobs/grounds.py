@@ -13,8 +13,9 @@ from torch import nn
 
 from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.discretize.build import discretize, space_for
-from idvrl_fem.discretize.coarse import coarsened, nodes_of
+from idvrl_fem.discretize.coarse import coarsened
 from idvrl_fem.discretize.coupling import shadows
+from idvrl_fem.discretize.size import nodes_of
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.jobs.devices import CPU, placed_simulator

@@ -23,6 +23,7 @@ from idvrl_fem.results.figures import (
 from idvrl_fem.text import printable
 
 _MOST_ROWS = 24  # The report has them all.
+_SECONDS_BETWEEN_LINES = 60.0  # At most, in a log file, which otherwise gets only a few.
 
 
 class Messages(logging.Handler):
@@ -61,7 +62,7 @@ class Messages(logging.Handler):
     @contextmanager
     def progress(self, done: int, total: int | None) -> Iterator[Callable[[int, float], None]]:
         """Yields a function to call with each finished iteration and its objective."""
-        started = time.monotonic()
+        started = told = time.monotonic()
         bar = progress.Progress(
             progress.BarColumn(),
             progress.MofNCompleteColumn() if total else progress.TextColumn("{task.completed}"),
@@ -74,12 +75,15 @@ class Messages(logging.Handler):
         task = bar.add_task("", total=total, completed=done)
 
         def advance(iteration: int, objective: float) -> None:
+            nonlocal told
+            if is_overdue := time.monotonic() - told > _SECONDS_BETWEEN_LINES:
+                told = time.monotonic()
             if self._out.is_terminal:
                 bar.update(task, completed=iteration, description=number(objective))
             elif total is None:
-                if iteration % 10 ** len(str(iteration // 20)) == 0:
+                if is_overdue or iteration % 10 ** len(str(iteration // 20)) == 0:
                     self._out.print(f"{iteration}  objective {number(objective)}")
-            elif iteration % max(1, total // 10) == 0:  # A log file gets ten lines.
+            elif is_overdue or iteration % max(1, total // 10) == 0:
                 left = (time.monotonic() - started) / (iteration - done) * (total - iteration)
                 self._out.print(
                     f"{iteration}/{total}  objective {number(objective)}  {left:.0f} s left"

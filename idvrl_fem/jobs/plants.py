@@ -11,8 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from idvrl_fem.discretize.build import discretize, space_for
-from idvrl_fem.discretize.coarse import nodes_of
-from idvrl_fem.discretize.size import check_size
+from idvrl_fem.discretize.size import check_size, nodes_of
 from idvrl_fem.errors import InputError
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from idvrl_fem.arrays import Arrays
 from idvrl_fem.errors import DivergenceError, InputError
 from idvrl_fem.jobs.grounds import Grounds
 from idvrl_fem.jobs.judging import finish
@@ -26,7 +27,7 @@ from idvrl_fem.model.settings import Training
 from idvrl_fem.progress import doing
 from idvrl_fem.results import folder
 from idvrl_fem.results.curve import Curve
-from idvrl_fem.results.storage import Arrays, read_bytes, unpack, write_arrays, write_json
+from idvrl_fem.results.storage import read_bytes, unpack, write_arrays, write_json
 from idvrl_fem.results.trained_policy import save_policy
 
 _log = logging.getLogger(__name__)

@@ -170,7 +170,7 @@ class FittedStage:
         """The critic knows only the mean plant, and a law for that may ring on the variants."""
         state, rig = self.state, self.rig
         step = state.responses.best_step(
-            rig, self._memory, self.rig.metric, twins, np.flatnonzero(sound), state.ridge
+            rig, self._memory, twins, np.flatnonzero(sound), state.ridge
         )
         if step is None or (evidence := inquiry.of_the_policy()) is None:
             return None

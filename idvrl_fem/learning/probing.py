@@ -5,14 +5,14 @@ import math
 import numpy as np
 import torch
 
-from idvrl_fem.arrays import Batch, Floats
+from idvrl_fem.arrays import Arrays, Batch, Floats
 from idvrl_fem.errors import DivergenceError
 from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator, bounds_of
 from idvrl_fem.learning.rollouts import roll_out, seed_for, to_numpy
 from idvrl_fem.learning.twins import GROWTH, horizon, tame
-from idvrl_fem.progress import Found, recalled
+from idvrl_fem.progress import recalled
 
 _PROBES = 32
 _MOST_SAMPLES = 4000
@@ -30,7 +30,7 @@ class _Prober:
         found = recalled(f"probe {spread.tobytes().hex()}", lambda: self._run(spread))
         return found["readings"], found["costs"]
 
-    def _run(self, spread: Floats) -> Found:
+    def _run(self, spread: Floats) -> Arrays:
         simulator, controls = self.simulator, (self.rest + self.normals @ spread).clip(*self.bounds)
         size = math.prod(simulator.observation_shape)
         readings = np.empty((simulator.steps + 1, _PROBES, size), np.float32)

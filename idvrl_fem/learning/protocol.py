@@ -91,6 +91,11 @@ def variants_of(simulator: Simulator) -> int:
     return int(getattr(simulator, "variants", 0))
 
 
+def is_deterministic(simulator: Simulator) -> bool:
+    """It has no noise, and so few starts that one batch meets them all."""
+    return bool(getattr(simulator, "is_deterministic", False))
+
+
 def poles_of(simulator: Simulator) -> tuple[float, ...]:
     return tuple(getattr(simulator, "control_poles", ()))
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.learning.memory import Memory
-from idvrl_fem.learning.metric import Metric
 from idvrl_fem.learning.natural import Step
 from idvrl_fem.learning.protocol import bounds_of
 from idvrl_fem.learning.replay import Recording, Replay
@@ -26,7 +25,7 @@ class Responses:
     moments: Floats = blank()
 
     def best_step(
-        self, rig: Rig, memory: Memory, metric: Metric, twins: Twins, numbers: Ints, caution: float
+        self, rig: Rig, memory: Memory, twins: Twins, numbers: Ints, caution: float
     ) -> Step | None:
         """Learn from these twins, whose `numbers` tell their variants, and replay them."""
         plain, explored, variants = twins.plain, twins.explored, numbers // 2 % rig.variants
@@ -52,7 +51,7 @@ class Responses:
             Recording(*(it[:, firsts] for it in parts)),
             response[variants[firsts]],
             rig.blocks,
-            metric.effort,
+            rig.metric.effort,
             _whitening(nudged[:-1], units, rig.path.width),
             np.sqrt(price) / reach,
         ).best_step(0.03 * caution)

@@ -16,7 +16,7 @@ from idvrl_fem.learning.imitation import imitate
 from idvrl_fem.learning.natural import Evidence, natural_step
 from idvrl_fem.learning.networks import Cnn, kind_of
 from idvrl_fem.learning.probing import standard_scaling
-from idvrl_fem.learning.protocol import tolerated_cost_of
+from idvrl_fem.learning.protocol import is_deterministic, tolerated_cost_of
 from idvrl_fem.learning.state import blank
 from idvrl_fem.learning.twins import GROWTH, Rig, Twins, gain_over, mean_objective
 from idvrl_fem.learning.updates import twin_weights
@@ -61,7 +61,7 @@ class SampledStage:
         self._rig, self._rate = rig, learning_rate
         self.state, self.descent = SampledState(), Descent(rig.policy.network, rig.team)
         self._batches = math.ceil(_JUDGED_ROLLOUTS / max(rig.rollouts, 32))
-        if getattr(rig.simulator, "has_few_starts_and_no_noise", False):
+        if is_deterministic(rig.simulator):
             self._batches = 1
 
     def begin(self, fitted: FittedState) -> None:

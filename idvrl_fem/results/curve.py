@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.results.storage import Arrays
+from idvrl_fem.arrays import Arrays, Floats
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from idvrl_fem.arrays import Arrays
 from idvrl_fem.forms.problem import FormEquation
-from idvrl_fem.results.storage import Arrays
 
 SYSTEM = "assembled."
 

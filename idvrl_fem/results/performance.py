@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Bools, Floats
+from idvrl_fem.arrays import Arrays, Batch, Bools, Floats
 from idvrl_fem.plant.parts import Moment
-from idvrl_fem.progress import Found
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
 
@@ -58,13 +57,13 @@ class Performance:
         self._steps.append(np.reshape(rows, (len(rows), len(COURSES), state.shape[1])))
         self._inputs.append(np.array(to_numpy(moment.values[: self._plant.drive.count])))
 
-    def taken(self) -> Found:
+    def taken(self) -> Arrays:
         """Of the last batch. `values` is shaped (steps, targets, `COURSES`, rollouts)."""
         found = {"values": np.array(self._steps), "inputs": np.array(self._inputs)}
         self._steps, self._inputs = [], []
         return found
 
-    def keep(self, sound: Bools, taken: Found | None = None) -> None:
+    def keep(self, sound: Bools, taken: Arrays | None = None) -> None:
         kept, taken = np.flatnonzero(sound), taken or self.taken()
         steps, inputs = (np.moveaxis(taken[it], 0, -2)[..., kept] for it in ("values", "inputs"))
         self._finals.append(steps[:, :2, -1])

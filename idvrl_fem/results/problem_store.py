@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from idvrl_fem.arrays import Arrays
 from idvrl_fem.errors import InputError
 from idvrl_fem.forms.problem import FormEquation, FormProblem
 from idvrl_fem.forms.system import System
 from idvrl_fem.mesh.mesh import Mesh, OwnCells
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.results import format1
-from idvrl_fem.results.storage import Arrays
 
 _VECTORS = ("load", "start", "held", "profiles")
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, evenly_chosen
+from idvrl_fem.arrays import Arrays, Floats, evenly_chosen
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.rollouts import idle
-from idvrl_fem.progress import Found
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _TRIALS = 200
@@ -52,7 +51,7 @@ class Camera:
         if step in self._kept:
             self._states.append(self._simulator.states(count=1))
 
-    def film(self) -> Found:
+    def film(self) -> Arrays:
         self(self._simulator.steps)
         times = self._kept * self._simulator.time_step
         return {
@@ -75,7 +74,7 @@ def _finals(simulator: FieldSimulator, policy: Policy, seed: int) -> Floats:
 
 
 def sample_of(
-    simulator: FieldSimulator, policy: Policy, seed: int, films: Sequence[Found], courses: Floats
+    simulator: FieldSimulator, policy: Policy, seed: int, films: Sequence[Arrays], courses: Floats
 ) -> Sample:
     display, times = simulator.plant.display, films[0]["times"]
     return Sample(

@@ -7,11 +7,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from idvrl_fem.arrays import Arrays
 from idvrl_fem.errors import InputError
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.progress import kept_on
 from idvrl_fem.results.problem_store import describe, mesh_fingerprint
-from idvrl_fem.results.storage import Arrays, read_arrays, write_arrays
+from idvrl_fem.results.storage import read_arrays, write_arrays
 
 
 class _FolderShelf:

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import safetensors
 import safetensors.numpy
-from numpy.typing import NDArray
 
+from idvrl_fem.arrays import Arrays
 from idvrl_fem.errors import InputError
 
 FORMAT = 2
-Arrays = dict[str, NDArray[Any]]
 
 
 def write_atomically(path: Path, data: bytes) -> None:

@@ -10,14 +10,14 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from idvrl_fem.arrays import Floats
+from idvrl_fem.arrays import Arrays, Floats
 from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.learning.descent import group
 from idvrl_fem.learning.networks import kind_of
 from idvrl_fem.learning.policy import Policy, rebuilt_policy
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.results.curve import Curve
-from idvrl_fem.results.storage import Arrays, read_arrays, write_arrays
+from idvrl_fem.results.storage import read_arrays, write_arrays
 
 
 class TrainedPolicy(nn.Module):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Bools, Floats
+from idvrl_fem.arrays import Arrays, Batch, Bools, Floats
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.rollouts import Controller, idle, roll_out, to_numpy
-from idvrl_fem.progress import Found, recalled
+from idvrl_fem.progress import recalled
 from idvrl_fem.results.performance import Performance
 from idvrl_fem.results.sample import Camera
 from idvrl_fem.simulation.simulator import FieldSimulator
@@ -66,7 +66,7 @@ class Trials:
         self.pairs = np.empty((0, 2))
         self.state_costs, self.variances = np.zeros((2, simulator.steps))
 
-    def _rolled_out(self, before_step: Callable[[int], None] | None = None) -> Found:
+    def _rolled_out(self, before_step: Callable[[int], None] | None = None) -> Arrays:
         first, variances = self.rollouts, np.zeros(self.simulator.steps)
 
         def watched(step: int, observation: Batch) -> Batch:
@@ -79,7 +79,7 @@ class Trials:
         done = roll_out(self.simulator, watched, self.seed, range(first, first + self.batch))
         return {"objectives": done.objectives, "costs": done.state_costs, "variances": variances}
 
-    def _keep(self, found: Found, sound: Bools) -> None:
+    def _keep(self, found: Arrays, sound: Bools) -> None:
         self.state_costs += found["costs"][:, sound].sum(axis=1)
         self.variances += found["variances"]
 
@@ -130,19 +130,19 @@ class FieldTrials(Trials):
     """They also tell the `performance`. The `first` batch holds a film of its first rollout."""
 
     simulator: FieldSimulator
-    first: Found
+    first: Arrays
 
     @cached_property
     def performance(self) -> Performance:
         return Performance(self.simulator)
 
-    def _rolled_out(self, before_step: Callable[[int], None] | None = None) -> Found:
+    def _rolled_out(self, before_step: Callable[[int], None] | None = None) -> Arrays:
         camera = None if self.rollouts else Camera(self.simulator)
         with self.simulator.watched_by(self.performance):
             found = super()._rolled_out(camera)
         return found | self.performance.taken() | (camera.film() if camera else {})
 
-    def _keep(self, found: Found, sound: Bools) -> None:
+    def _keep(self, found: Arrays, sound: Bools) -> None:
         super()._keep(found, sound)
         self.performance.keep(sound, found)
         if not self.rollouts:

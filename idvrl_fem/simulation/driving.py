@@ -56,7 +56,7 @@ class Driving:
             self.state[:], self.change[:] = self._next, 0
 
 
-def variants_of(ranges: list[Range]) -> Floats:
+def telling_values(ranges: list[Range]) -> Floats:
     """A few plants that span the hidden ranges, as levels from 0 to 1. NaN is drawn as usual."""
     hidden = [
         k for k, it in enumerate(ranges) if it.least < it.greatest and not (it.seen or it.jumps)

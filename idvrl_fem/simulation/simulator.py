@@ -18,7 +18,7 @@ from idvrl_fem.plant.parts import Channel, Moment, Range
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.progress import tick
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
-from idvrl_fem.simulation.driving import Chance, Driving, variants_of
+from idvrl_fem.simulation.driving import Chance, Driving, telling_values
 from idvrl_fem.simulation.errors import Errors
 from idvrl_fem.simulation.forcing import Forcing
 from idvrl_fem.simulation.goals import StateCost
@@ -66,7 +66,7 @@ class FieldSimulator:
         self.plant, self.steps, self.time_step = plant, plant.steps // drive.hold, plant.period
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
         self.gram, self.bounds, self.observation_shape = drive.effort, drive.bounds, readings.shape
-        self.has_few_starts_and_no_noise = plant.is_deterministic
+        self.is_deterministic = plant.is_deterministic
         has_tolerances = any(part.tolerance for part in plant.cost.targets)
         self.tolerated_cost = has_tolerances * plant.steps * plant.time_step
         self._cost, self._errors = StateCost(plant, backend), cache(partial(Errors, plant, backend))
@@ -79,7 +79,7 @@ class FieldSimulator:
         self._layout: Layout | None = None
         self._ranges, self.variants = plant.ranges, 0
         if any(part.at_the_ends for part in plant.ranges):
-            self.variants = len(variants_of(plant.ranges))
+            self.variants = len(telling_values(plant.ranges))
         self._variants: Floats | None = None
         self._has_failed = self._reveals = False
         self._localizer = cache(partial(_by_nearest_reading, count=len(readings.offset)))
@@ -161,7 +161,7 @@ class FieldSimulator:
 
     @contextmanager
     def in_variants(self, count: int) -> Iterator[None]:
-        self._variants = variants_of(self._ranges)[:count]
+        self._variants = telling_values(self._ranges)[:count]
         try:
             yield
         finally:

@@ -77,9 +77,7 @@ def evaluate(
     policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
     with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
         # The machine and the mesh may be others now, so these are chosen anew.
-        anew = trained_on.training.replace(
-            engine="auto", device="auto", solver="auto", coarsen="auto"
-        )
+        anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
         is_own = problem is None
         if problem is None:
