@@ -99,6 +99,15 @@ def test_no_part_leaves_its_room(x, y, room):
         assert found == pytest.approx([x, y], abs=1e-4)
 
 
+def test_an_actuator_stays_where_it_can_act():
+    part = iv.Actuator(
+        center=(60, 63), width=10, boundary="holes", movable=next(iter(HOLES.regions))
+    )
+    [site] = sites_of(rod(mesh=HOLES, actuators=[part], targets=[iv.Target(value=0)]))
+    found = site.room.nearest(np.array([90.0, 45.0]))
+    assert np.hypot(*(found - (60, 45))) == pytest.approx(18, abs=0.6)
+
+
 def test_actuators_on_different_fields_at_one_place_are_one_device():
     parts = [heater(0.5, field="re"), heater(0.5, field="im"), heater(0.5, field="re")]
     sites = sites_of(rod(equation=iv.Schrodinger(), actuators=parts))

@@ -18,21 +18,19 @@ _MOST_SAMPLES = 20_000
 
 
 class Room:
-    """Where a part may be: within some cells or facets, and within a box."""
+    """Where a part may be: within each of some sets of cells or facets, and within a box."""
 
-    def __init__(self, mesh: Mesh, names: Sequence[str], box: Box | None) -> None:
-        members = mesh.cells
-        if names and names[0] in mesh.regions | mesh.aliases:
-            members = mesh.cells[mesh.region(names[0])]
-        elif names:
-            members = mesh.facets(*names)
+    def __init__(self, mesh: Mesh, sets: Sequence[Sequence[str]], box: Box | None) -> None:
+        members, *others = sorted((_members(mesh, it) for it in sets), key=lambda it: it.shape[1])
+        for other in others:
+            members = members[np.isin(members, other).all(axis=1)]
         self._ends = np.array([box.lower, box.upper] if box else [[-np.inf], [np.inf]])
         corners = mesh.points[members]
         members = members[
             ((corners.max(axis=1) >= self._ends[0]) & (corners.min(axis=1) <= self._ends[1])).all(1)
         ]
         if members.shape[1] < 2 or not len(members):
-            raise InputError("it has no room: `movable` names a point, or lies outside the mesh")
+            raise InputError("it has no room: `movable` names a point, or lies where it cannot act")
         self._mesh = Mesh(mesh.points, members)
 
     @cached_property
@@ -73,6 +71,12 @@ class Room:
         return np.reshape(list(middles), (-1, points.shape[1]))
 
 
+def _members(mesh: Mesh, names: Sequence[str]) -> Ints:
+    if names and names[0] in mesh.regions | mesh.aliases:
+        return np.asarray(mesh.cells[mesh.region(names[0])])
+    return mesh.facets(*names) if names else mesh.cells
+
+
 def _in_turn(cells: Ints) -> Ints:
     return np.arange(cells.size).reshape(cells.shape)
 
@@ -90,8 +94,8 @@ class Site:
 
 def _room(name: str, mesh: Mesh, movable: bool | str | Box, own: Sequence[str] = ()) -> Room:
     try:
-        names = [movable] if isinstance(movable, str) else own
-        return Room(mesh, names, movable if isinstance(movable, Box) else None)
+        sets = [own, [movable]] if isinstance(movable, str) else [own]
+        return Room(mesh, sets, movable if isinstance(movable, Box) else None)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 

@@ -40,14 +40,14 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
     for (key, label), (colour, dashes) in zip(levels.items(), looks, strict=True):
         if summary[key] is not None and not is_practice:
             whole.axhline(summary[key], color=colour, linestyle=dashes, linewidth=1.2, label=label)
-    whole.set(xlabel="iteration", ylabel="objective")
+    whole.set(xlabel="iteration", ylabel="objective", title="before each update, on fresh noise")
     whole.locator_params(axis="x", integer=True)
     if history.min(initial=np.inf) > 0:
         whole.set_yscale("log")
 
     best, reached = best_known(summary), summary["objective"]
     goal = "the optimum" if best else "the final objective"
-    left.set(xlabel="iteration", ylabel=f"excess over {goal}")
+    left.set(xlabel="iteration", ylabel=f"excess over {goal}", title="after it, on fixed noise")
     if reached and len(history):
         excess = (curve.settled(reached) - (best or reached)) / abs(best or reached)
         left.plot(iterations, excess.clip(min=_LEAST_EXCESS), color=style.CASES[0])
@@ -78,6 +78,9 @@ def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) ->
         _figure(0.8 + 2.2 * len(targets)),
         plant.time_step * np.arange(1, plant.steps + 1),
     )
+    single, goal = "one rollout", "wanted"
+    if plant.ranges:
+        single, goal = "one rollout, with its own parameters", "wanted, in the mean"
     rows = figure.subplots(len(targets), 2, sharex=True, squeeze=False)
     for part, (left, right), (mean, wanted, error, lowest, highest), own in zip(
         targets, rows, courses, traces.swapaxes(0, 1), strict=False
@@ -87,7 +90,7 @@ def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) ->
         )
         left.plot(times, mean, color=colour, label="mean")
         if len(part.offset) == 1:  # Such as a force, whose swings a mean over rollouts would hide.
-            left.plot(times, own[0], color=colour, linewidth=0.6, label="one rollout")
+            left.plot(times, own[0], color=colour, linewidth=0.6, label=single)
             if np.ptp(own[1]) < _OFF_SCALE * np.ptp([lowest, highest, own[0]]):
                 left.plot(
                     times, own[1], color=style.CASES[1], linewidth=0.8, label="it, with no control"
@@ -98,7 +101,7 @@ def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) ->
                 left.axhline(level, color="black", linestyle="--", label="limit")
         right.set_visible(bool(part.weight))
         if part.weight:
-            left.plot(times, wanted, color="black", linestyle=":", label="wanted")
+            left.plot(times, wanted, color="black", linestyle=":", label=goal)
             right.plot(times, error, color=colour)
             right.set(ylabel="error", yscale="log" if error.min() > 0 else "linear")
             right.yaxis.set_major_formatter("{x:g}")
@@ -117,7 +120,7 @@ def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) ->
         for axes in rows.ravel()
         for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path)
 
 
