@@ -35,6 +35,8 @@ _activity: contextvars.ContextVar[_Activity | None] = contextvars.ContextVar(
 )
 _shelf: contextvars.ContextVar[Shelf | None] = contextvars.ContextVar("shelf", default=None)
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+_jobs = contextvars.ContextVar("jobs", default=1)
+jobs_at_once = _jobs.get
 
 
 @contextmanager
@@ -97,14 +99,15 @@ def side_by_side(
         except BaseException as error:
             outcome.append((None, error))
 
-    thread = threading.Thread(target=contextvars.copy_context().run, args=[run])
-    thread.start()
-    try:
-        own = first()
-        thread.join()
-    finally:
-        stop.set()
-        thread.join()
+    with holding(_jobs, 2):
+        thread = threading.Thread(target=contextvars.copy_context().run, args=[run])
+        thread.start()
+        try:
+            own = first()
+            thread.join()
+        finally:
+            stop.set()
+            thread.join()
     [(result, error)] = outcome
     if error:
         raise error

@@ -33,9 +33,8 @@ problem = Problem(
         Target(name="wake", field="v", lower=(0.4, 0.05), upper=(1.2, 0.36), value=0, weight=10)
     ],
     sensors=Sensors(points=[(x, y) for x in (0.3, 0.38, 0.46, 0.54, 0.62) for y in (0.16, 0.24)]),
-    training=Training(
-        iterations=25, rollouts=32
-    ),  # Each takes seconds, and later ones gain little.
+    # Each iteration takes seconds, and later ones gain little.
+    training=Training(iterations=25, rollouts=32),
 )
 
 if __name__ == "__main__":

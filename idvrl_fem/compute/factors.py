@@ -64,10 +64,10 @@ class Factors:
         return sparse.csr_array(abs(self._lu.L) + abs(self._lu.U)), self._orders()
 
     def triangles(self) -> tuple[Sparse, Sparse, Floats, Any]:
-        """`lower`, `upper`, `scales` and `orders`."""
+        """`lower` by columns, `upper` by rows, `scales` and `orders`."""
         orders, upper = self._orders(), sparse.csr_array(self._lu.U)
         pivots, units = upper.diagonal(), self._columns[orders[1]]
-        lower = _strict(sparse.csr_array(self._lu.L), np.ones(self.size))
+        lower = _strict(sparse.csr_array(self._lu.L.T, copy=True), np.ones(self.size)).T
         upper = _strict(upper, pivots)
         upper.data *= np.repeat(units, np.diff(upper.indptr))
         upper.data /= units[upper.indices]

@@ -13,8 +13,11 @@ from scipy import sparse
 from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute import kernels, normals
 from idvrl_fem.compute.backend import Operator, Solve
+from idvrl_fem.compute.blocks import ROWS
 from idvrl_fem.compute.factors import Factors
-from idvrl_fem.compute.lanes import LANES
+from idvrl_fem.compute.lanes import LANES, STRIP_BYTES
+from idvrl_fem.compute.substitution import substitute, upper_blocks
+from idvrl_fem.progress import jobs_at_once
 
 # Below so many multiplications, waking a thread costs more than it saves.
 _WORK_FOR_THREADS = 6_000_000
@@ -31,6 +34,7 @@ class Host:
 
     def __init__(self, dtype: Any, threads: int = 1) -> None:
         self.dtype, self.threads = np.dtype(dtype), threads
+        self.strip = STRIP_BYTES // self.dtype.itemsize
         self._signs = {
             sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)
         }
@@ -39,7 +43,10 @@ class Host:
         self, task: Callable[[int, int], None], count: int, unit: int, work: float = np.inf
     ) -> None:
         """Run `task(begin, end)` over `range(count)`, cut at multiples of `unit`."""
-        parts = max(1, min(self.threads, count // unit)) if work > _WORK_FOR_THREADS else 1
+        parts = min(self.threads // jobs_at_once(), count // unit)
+        if parts < 2 or work <= _WORK_FOR_THREADS:
+            task(0, count)
+            return
         cuts = [*(count // unit * part // parts * unit for part in range(parts)), count]
         own, *others = itertools.pairwise(cuts)
         running = [_pool(os.getpid()).submit(task, *span) for span in others]
@@ -83,19 +90,20 @@ class Host:
     def solver(self, factors: Factors) -> Solve:
         if (arrays := factors.for_kernels.get(self.dtype)) is None:
             lower, upper, scales, orders = factors.triangles()
-            arrays = self._csr(lower), self._csr(upper), self.constant(scales), orders.astype("u4")
+            blocks = (
+                upper_blocks(lower.T, np.ones(factors.size), self.dtype),
+                upper_blocks(upper, scales[1], self.dtype),
+            )
+            arrays = *blocks, self.constant(scales[0]), orders.astype("u4")
             factors.for_kernels[self.dtype] = arrays
-        size, widest_alone = factors.size, _WORK_FOR_THREADS // factors.entries
-        workspace = cache(lambda begin: self.zeros(size, LANES))
+        size, entries = factors.size, factors.entries
+        workspace = cache(lambda begin: self.zeros(size + ROWS, self.strip))
 
         def solve(right: Batch, out: Batch) -> None:
             def task(begin: int, end: int) -> None:
-                kernels.substitute(*arrays, right, out, workspace(begin), begin, end)
+                substitute(*arrays, right, out, workspace(begin), begin, end)
 
-            if out.shape[1] <= widest_alone:
-                task(0, out.shape[1])
-            else:
-                self.share(task, out.shape[1], LANES)
+            self.share(task, out.shape[1], self.strip, entries * out.shape[1])
 
         return solve
 

@@ -1,4 +1,4 @@
-"""Sparse products and triangular solves for many rollouts at once.
+"""Sparse products for many rollouts at once.
 
 Each kernel works on the columns from `begin` to `end`, which are multiples of `LANES`. Matrices
 come as the three arrays of the CSR form, with unsigned indices, which need no check for sign.
@@ -71,32 +71,6 @@ def multiply(
                     strip, filled_like(own, entries[k]), load_strip(x, indices[k], column)
                 )
             store(out, row, column, strip)
-
-
-@compiled
-def substitute(
-    lower: Any,
-    upper: Any,
-    scales: Any,
-    orders: Any,
-    right: Any,
-    out: Any,
-    work: Any,
-    begin: int,
-    end: int,
-) -> None:
-    """Forward and back substitution with `Factors`. `work` has `LANES` columns."""
-    zero = filled(scales.dtype.type(0))
-    size = len(work)
-    for column in range(begin, end, LANES):
-        for row in range(size):
-            total = add_product(zero, filled(scales[0, row]), load(right, orders[0, row], column))
-            store(work, row, 0, _add_row(total, lower, row, work, 0))
-        for row in range(size - 1, -1, -1):
-            total = add_product(zero, filled(scales[1, row]), load(work, row, 0))
-            total = _add_row(total, upper, row, work, 0)
-            store(work, row, 0, total)
-            store(out, orders[1, row], column, total)
 
 
 @compiled

@@ -5,39 +5,18 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Operator
+from idvrl_fem.compute.blocks import ROWS, block_product, in_blocks
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.kernels import compiled
-from idvrl_fem.compute.lanes import LANES, STRIP_BYTES, add_product, filled_like, load_strip, store
+from idvrl_fem.compute.lanes import add_product, filled_like, load_strip, store
 
 # The coefficient of each product of readings, which are given by their numbers.
 Monomials = Mapping[tuple[int, ...], float]
 _CHUNK = 24  # Points, in whole cells for the usual rules.
-_ROWS = 4
-
-
-def _in_blocks(matrix: Sparse, dtype: Any) -> tuple[Any, Any, Any]:
-    """The rows of an element have the same columns, so each value that is loaded serves four."""
-    found = sparse.csr_array(matrix, dtype=dtype).tobsr((_ROWS, 1))
-    found.sort_indices()
-    return found.indptr.astype(np.uint32), found.indices.astype(np.uint32), found.data[..., 0]
-
-
-@njit(inline="always")
-def _block_product(matrix: Any, block: int, x: Any, zero: Any) -> Any:
-    starts, indices, entries = matrix
-    first = second = third = fourth = zero
-    for k in range(starts[block], starts[block + 1]):
-        known = load_strip(x, indices[k], 0)
-        first = add_product(first, filled_like(zero, entries[k, 0]), known)
-        second = add_product(second, filled_like(zero, entries[k, 1]), known)
-        third = add_product(third, filled_like(zero, entries[k, 2]), known)
-        fourth = add_product(fourth, filled_like(zero, entries[k, 3]), known)
-    return first, second, third, fourth
 
 
 @compiled
@@ -48,17 +27,17 @@ def _add_products(
     (reads, places), (steps, coefficients), (sums, firsts, rows) = reading, plan, testing
     state, at = work
     zero = filled_like(load_strip(at, 0, 0), at.dtype.type(0))
-    one, blocks = filled_like(zero, at.dtype.type(1)), len(places) // _ROWS
+    one, blocks = filled_like(zero, at.dtype.type(1)), len(places) // ROWS
     for column in range(begin, end, at.shape[1]):
         for row in range(len(x)):
             store(state, row, 0, load_strip(x, row, column))
         for chunk in range(len(firsts) - 1):
             for block in range(blocks):
-                found = _block_product(reads, chunk * blocks + block, state, zero)
-                store(at, places[_ROWS * block], 0, found[0])
-                store(at, places[_ROWS * block + 1], 0, found[1])
-                store(at, places[_ROWS * block + 2], 0, found[2])
-                store(at, places[_ROWS * block + 3], 0, found[3])
+                found = block_product(reads, chunk * blocks + block, state, zero)
+                store(at, places[ROWS * block], 0, found[0])
+                store(at, places[ROWS * block + 1], 0, found[1])
+                store(at, places[ROWS * block + 2], 0, found[2])
+                store(at, places[ROWS * block + 3], 0, found[3])
             for k in range(len(steps)):
                 into, before, left, right = steps[k, 0], steps[k, 1], steps[k, 2], steps[k, 3]
                 factor = filled_like(zero, coefficients[k])
@@ -72,7 +51,7 @@ def _add_products(
                         add_product(total, scaled, load_strip(at, right + point, 0)),
                     )
             for block in range(firsts[chunk], firsts[chunk + 1]):
-                found, own = _block_product(sums, block, at, zero), rows[block]
+                found, own = block_product(sums, block, at, zero), rows[block]
                 store(
                     out, own[0], column, add_product(load_strip(out, own[0], column), one, found[0])
                 )
@@ -138,17 +117,17 @@ def _sums(matrices: Sequence[Sparse], first: int, chunks: int) -> tuple[Sparse, 
         np.lexsort((centres, pairs // size)),
         np.bincount(pairs // size, minlength=chunks),
     )
-    firsts, slots = np.cumsum([0, *-(-counts // _ROWS)]), np.empty_like(order)
+    firsts, slots = np.cumsum([0, *-(-counts // ROWS)]), np.empty_like(order)
     slots[order] = np.arange(len(order)) + np.repeat(
-        _ROWS * firsts[:-1] - (np.cumsum(counts) - counts), counts
+        ROWS * firsts[:-1] - (np.cumsum(counts) - counts), counts
     )
-    rows = np.zeros(_ROWS * firsts[-1], np.uint32)
+    rows = np.zeros(ROWS * firsts[-1], np.uint32)
     rows[slots] = pairs % size
     shape = len(rows), (first + len(matrices)) * _CHUNK
     return (
         sparse.csr_array((entries.data, (slots[numbers], columns)), shape),
         firsts,
-        rows.reshape(-1, _ROWS),
+        rows.reshape(-1, ROWS),
     )
 
 
@@ -161,16 +140,15 @@ def polynomial_operator(
     steps, coefficients = _plan([monomials for _, monomials in sums], count)
     matrix, *where = _sums([it for it, _ in sums], count, chunks)
     arrays = (
-        (_in_blocks(reads, host.dtype), places.astype(np.uint32)),
+        (in_blocks(reads, host.dtype), places.astype(np.uint32)),
         (steps, host.constant(coefficients)),
-        (_in_blocks(matrix, host.dtype), *where),
+        (in_blocks(matrix, host.dtype), *where),
     )
 
     @cache
     def work(begin: int) -> tuple[Batch, Batch]:
         state, at = (
-            host.zeros(it, STRIP_BYTES // host.dtype.itemsize)
-            for it in (reads.shape[1], (count + len(sums) + 3) * _CHUNK)
+            host.zeros(it, host.strip) for it in (reads.shape[1], (count + len(sums) + 3) * _CHUNK)
         )
         state[-1], at[-2 * _CHUNK : -_CHUNK] = 1, 1
         return state, at
@@ -179,6 +157,6 @@ def polynomial_operator(
         def task(begin: int, end: int) -> None:
             _add_products(*arrays, x, out, work(begin), begin, end)
 
-        host.share(task, out.shape[1], LANES, 3 * reads.nnz * out.shape[1])
+        host.share(task, out.shape[1], host.strip, 3 * reads.nnz * out.shape[1])
 
     return apply
