@@ -11,10 +11,11 @@ from typing import Any
 
 from idvrl_fem import Mesh, Problem
 from idvrl_fem.jobs.devices import placed_simulator
-from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import Trainer, make_trainer
 from idvrl_fem.model.remesh import remesh
+from idvrl_fem.threads import one_thread_pool
 
 RUNS = Path("runs/benchmarks")
 FIGURES = Path("docs/figures")

@@ -11,10 +11,10 @@ import idvrl_fem as iv
 from benchmarks.common import RUNS, print_machine, print_table
 from benchmarks.feedback_tasks import TASKS
 from idvrl_fem.discretize.build import discretize
-from idvrl_fem.jobs.plants import one_thread_pool
 from idvrl_fem.model.placement import moved, sites_of
 from idvrl_fem.simulation.references import references
 from idvrl_fem.spaces.skfem_space import SkfemSpace
+from idvrl_fem.threads import one_thread_pool
 
 
 def wake(actuator: float, sensor: float | None = None) -> iv.Problem:

@@ -20,8 +20,8 @@ from benchmarks.common import (
 from benchmarks.plain_firedrake import plain_rollouts
 from benchmarks.plain_torch import plain_iteration
 from idvrl_fem import Sensors
-from idvrl_fem.jobs.plants import one_thread_pool
 from idvrl_fem.learning.rollouts import constant, roll_out
+from idvrl_fem.threads import one_thread_pool
 
 LINE_TASKS = ("heat1d", "burgers1d", "nagumo1d", "heat1d_boundary")
 Rows = Iterator[list[str]]

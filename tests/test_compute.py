@@ -18,6 +18,7 @@ from idvrl_fem.discretize.pointwise import Adder
 from idvrl_fem.discretize.polynomial import polynomials_of
 from idvrl_fem.learning.rollouts import constant, roll_out
 from idvrl_fem.plant.parts import Moment
+from idvrl_fem.threads import allowed_threads, one_thread_pool
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, film, rod, settings_for, simulate, simulator_of, trainer_of
 
@@ -120,6 +121,20 @@ def test_a_whole_run_on_the_gpu(place):
 def test_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(host, "_WORK_FOR_THREADS", 0)
     assert_close(rollouts_of("heat2d", threads=2), rollouts_of("heat2d"), 0)
+
+
+@pytest.mark.parametrize(("width", "threads"), [(8, 1), (800, 2)])
+def test_torch_has_several_threads_only_for_a_heavy_network(width, threads):
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with one_thread_pool(torch.nn.Linear(width, width)), one_thread_pool():
+            assert allowed_threads() == 2
+        with one_thread_pool(torch.nn.Linear(width, width)):
+            assert torch.get_num_threads() == threads
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
 
 
 @pytest.mark.parametrize(

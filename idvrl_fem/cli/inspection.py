@@ -60,9 +60,10 @@ def check_problem(
 ) -> None:
     from idvrl_fem.jobs.advice import tell_reach
     from idvrl_fem.jobs.messages import Messages
-    from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+    from idvrl_fem.jobs.plants import build_plant, with_settings
     from idvrl_fem.model.remesh import remesh
     from idvrl_fem.results.staging import setup_scene
+    from idvrl_fem.threads import one_thread_pool
 
     with Messages(verbose=True) as messages:
         problem = with_settings(remesh(problem, mesh, resolution), settings)

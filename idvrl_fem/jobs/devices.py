@@ -17,6 +17,7 @@ from idvrl_fem.learning.team import Team
 from idvrl_fem.model.settings import Training
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.threads import allowed_threads
 
 _log = logging.getLogger(__name__)
 CPU = torch.device("cpu")
@@ -53,7 +54,7 @@ def gpu_for(wanted: str, worthwhile: bool) -> torch.device | None:
 
 
 def simulator_on(plant: Plant, gpu: torch.device | None) -> FieldSimulator:
-    return FieldSimulator(plant, "host" if gpu is None else str(gpu), torch.get_num_threads())
+    return FieldSimulator(plant, "host" if gpu is None else str(gpu), allowed_threads())
 
 
 def placed_simulator(

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.discretize.size import check_size, nodes_of
@@ -82,10 +81,3 @@ def unheard() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
-
-
-@contextmanager
-def one_thread_pool() -> Iterator[None]:
-    """BLAS's threads would spin beside torch's and ours, and its products here are tiny."""
-    with threadpool_limits(limits=1, user_api="blas"):
-        yield

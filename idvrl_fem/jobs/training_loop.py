@@ -22,7 +22,7 @@ from idvrl_fem.learning.placing import Placing
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
 from idvrl_fem.learning.team import Team
-from idvrl_fem.learning.trainer import checkpoint_of, make_trainer, torch_threads_for
+from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
 from idvrl_fem.model.settings import Training
 from idvrl_fem.progress import doing
 from idvrl_fem.results import folder
@@ -126,7 +126,6 @@ def train_to_the_end(
         divergence, next_save = None, 0.0
         with (
             _stop_requests() as must_stop,
-            torch_threads_for(trainer),
             messages.progress(len(trainer.history), settings.iterations) as advance,
         ):
             while not trainer.finished and not must_stop():

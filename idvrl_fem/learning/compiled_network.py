@@ -20,6 +20,7 @@ from idvrl_fem.compute.lanes import LANES, padded
 from idvrl_fem.learning.networks import Cnn
 from idvrl_fem.learning.policy import Policy
 from idvrl_fem.learning.protocol import Simulator
+from idvrl_fem.threads import allowed_threads
 
 _COLUMNS_AT_ONCE = 512
 # The steps are cut into a fixed number of parts, so that sums do not depend on the threads.
@@ -48,7 +49,7 @@ class CompiledNetwork:
 
     def __init__(self, policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> None:
         self._policy, self._rollouts, self._width = policy, rollouts, padded(rollouts)
-        self._host = Host(np.float32, torch.get_num_threads())
+        self._host = Host(np.float32, allowed_threads())
         self._clock = policy.clock(simulator.time_step * torch.arange(simulator.steps))
         steps, shape = simulator.steps if keep else 1, policy.input_scaling()[0].shape
         network: Any = policy.network

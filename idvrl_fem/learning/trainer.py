@@ -1,14 +1,12 @@
 """What a job needs of a learner, and the choice between the two."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
 from idvrl_fem.errors import InputError
-from idvrl_fem.learning.compiled_pass import CompiledPass, Pass
+from idvrl_fem.learning.compiled_pass import Pass
 from idvrl_fem.learning.descent import group
 from idvrl_fem.learning.path_trainer import PathTrainer
 from idvrl_fem.learning.placing import Placing
@@ -76,14 +74,3 @@ def make_trainer(
 def checkpoint_of(trainer: Trainer) -> dict[str, Tensor]:
     tensors = trainer.policy.state_dict()
     return {f"policy.{name}": value for name, value in tensors.items()} | trainer.checkpoint()
-
-
-@contextmanager
-def torch_threads_for(trainer: Trainer) -> Iterator[None]:
-    """Beside our kernels torch has only crumbs to compute, and its idle threads would spin."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1 if isinstance(trainer.driver, CompiledPass) else threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

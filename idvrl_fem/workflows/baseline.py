@@ -7,7 +7,7 @@ import numpy as np
 
 from idvrl_fem.arrays import Floats
 from idvrl_fem.errors import InputError
-from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.limits import check_memory
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
@@ -15,6 +15,7 @@ from idvrl_fem.model.remesh import remesh
 from idvrl_fem.simulation.optimum import solve_riccati
 from idvrl_fem.simulation.quadratic_cost import rank_of
 from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.threads import one_thread_pool
 
 
 class OptimalController:

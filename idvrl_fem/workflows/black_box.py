@@ -20,6 +20,7 @@ from idvrl_fem.limits import check_memory, learner_bytes
 from idvrl_fem.model.settings import Training
 from idvrl_fem.results import folder
 from idvrl_fem.results.run import Run
+from idvrl_fem.threads import torch_threads_for
 
 
 def train_black_box(
@@ -42,6 +43,7 @@ def train_black_box(
     with (
         joined_team() as team,
         Messages(verbose and team.leads, team.leads) as messages,
+        torch_threads_for(network),
         plain_memory_errors(),
     ):
         destination = Destination(path, resume, overwrite, team)

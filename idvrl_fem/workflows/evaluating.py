@@ -14,7 +14,7 @@ from idvrl_fem.jobs.devices import plain_memory_errors
 from idvrl_fem.jobs.grounds import ProblemGrounds
 from idvrl_fem.jobs.judging import finish
 from idvrl_fem.jobs.messages import Messages
-from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.resuming import source_of
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
@@ -31,6 +31,7 @@ from idvrl_fem.results.run import Run, result_file
 from idvrl_fem.results.shelf import shelved
 from idvrl_fem.results.storage import write_arrays, write_json
 from idvrl_fem.results.trained_policy import beyond_its_time, restore_policy
+from idvrl_fem.threads import one_thread_pool
 
 _log = logging.getLogger(__name__)
 _SETTINGS = (
@@ -75,7 +76,7 @@ def evaluate(
     if not overwrite:
         folder.refuse_if_taken(path, "Give --overwrite or another --out")
     policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
-    with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
+    with Messages(verbose) as messages, one_thread_pool(network), plain_memory_errors():
         # The machine and the mesh may be others now, so these are chosen anew.
         anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
         before = run.summary if (run.path / folder.SUMMARY).is_file() else {}

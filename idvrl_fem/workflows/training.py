@@ -13,7 +13,7 @@ from idvrl_fem.jobs import resuming
 from idvrl_fem.jobs.devices import plain_memory_errors
 from idvrl_fem.jobs.grounds import ProblemGrounds
 from idvrl_fem.jobs.messages import Messages
-from idvrl_fem.jobs.plants import build_plant, one_thread_pool, with_settings
+from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.jobs.training_loop import Destination, train_to_the_end
@@ -27,6 +27,7 @@ from idvrl_fem.progress import doing
 from idvrl_fem.results import folder, problem_store
 from idvrl_fem.results.run import Run
 from idvrl_fem.results.shelf import shelved
+from idvrl_fem.threads import one_thread_pool
 
 _log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ def train(
     with (
         joined_team() as team,
         Messages(verbose and team.leads, team.leads) as messages,
-        one_thread_pool(),
+        one_thread_pool(network),
         plain_memory_errors(),
     ):
         destination = Destination(path, resume, overwrite, team)
