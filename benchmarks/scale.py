@@ -1,14 +1,10 @@
-"""Time and memory on large meshes, and the speed-up of two ranks."""
+"""How time grows with the mesh, the solvers in 3D, and the speed-up of two ranks."""
 
 import json
-import multiprocessing
 import os
-import resource
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from benchmarks.common import (
@@ -42,31 +38,6 @@ def growth() -> Rows:
             f"{1e3 * seconds[str(nodes)]:.0f}",
             f"{seconds[str(nodes)] / seconds['1024']:.1f}",
         ]
-
-
-def large_case(dimension: int, points: int, steps: int, engine: str) -> list[str]:
-    problem = built_in("heat2d")
-    problem = problem.replace(duration=steps * problem.time_step)
-    started = time.perf_counter()
-    with one_thread_pool():
-        trainer = trainer_for(problem, box(size=[0.25] * dimension, points=points), engine=engine)
-        set_up = time.perf_counter() - started
-        seconds = side_by_side({"step": trainer.step}, rounds=1)["step"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    solver = trainer.simulator.plant.solver.method
-    mesh = f"{dimension}D, {points**dimension:,}"
-    return [mesh, engine, str(steps), solver, f"{set_up:.0f}", f"{seconds:.1f}", f"{peak:.2f}"]
-
-
-def large_meshes() -> Rows:
-    """heat2d with 50 rollouts. Each case has a process, so that its peak memory is its own."""
-    for case in (
-        (2, 317, 50, "firedrake"),
-        (2, 317, 100, "skfem"),
-        (3, 37, 50, "firedrake"),
-    ):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            yield pool.submit(large_case, *case).result()
 
 
 def solvers() -> Rows:
@@ -120,16 +91,6 @@ def ranks() -> Rows:
 if __name__ == "__main__":
     print_machine()
     print_table("heat2d under refinement", ["nodes", "iteration (ms)", "ratio"], growth())
-    header = [
-        "nodes",
-        "engine",
-        "steps",
-        "solver",
-        "set-up and probing (s)",
-        "iteration (s)",
-        "peak memory (GB)",
-    ]
-    print_table("Large meshes", header, large_meshes())
     print_table(
         "ms for each step of 50 rollouts in 3D",
         ["nodes", "direct", "multigrid", "petsc"],

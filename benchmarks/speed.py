@@ -1,8 +1,11 @@
 """Our iteration beside plain Firedrake, plain PyTorch and py-pde, and where its time goes."""
 
+import subprocess
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -20,7 +23,9 @@ from benchmarks.common import (
 from benchmarks.plain_firedrake import plain_rollouts
 from benchmarks.plain_torch import plain_iteration
 from idvrl_fem import Sensors
+from idvrl_fem.learning import compiled_pass
 from idvrl_fem.learning.rollouts import constant, roll_out
+from idvrl_fem.learning.torch_pass import TorchPass
 from idvrl_fem.threads import one_thread_pool
 
 LINE_TASKS = ("heat1d", "burgers1d", "nagumo1d", "heat1d_boundary")
@@ -83,13 +88,27 @@ def against_py_pde() -> Rows:
 
 def policies() -> Rows:
     sensed = built_in("heat1d").replace(sensors=Sensors(points=[0.2, 0.5, 0.8], noise=0.1))
-    jobs = {
-        kind: past_first_stage(trainer_for(sensed, policy=kind)).step for kind in ("fnn", "rnn")
+    cases = {
+        "heat1d, `fnn`": partial(trainer_for, built_in("heat1d")),
+        "heat2d, `cnn`": partial(trainer_for, built_in("heat2d")),
+        "heat1d with three sensors, `rnn`": partial(trainer_for, sensed, policy="rnn"),
     }
-    with one_thread_pool():
-        seconds = side_by_side(jobs, rounds=5, repeats=20)
-    for kind, taken in seconds.items():
-        yield [kind, f"{1e3 * taken:.0f}", f"{taken / seconds['fnn']:.1f}"]
+    for label, make in cases.items():
+        jobs = {"compiled": past_first_stage(make()).step}
+        with mock.patch.object(compiled_pass, "CompiledPass", TorchPass):
+            jobs["torch"] = past_first_stage(make()).step
+        with one_thread_pool():
+            alone = side_by_side(jobs, rounds=3, repeats=10)
+            with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+                try:
+                    beside = side_by_side(jobs, rounds=3, repeats=10)
+                finally:
+                    rival.kill()
+        yield [
+            label,
+            *(f"{1e3 * alone[it]:.0f}" for it in jobs),
+            *(f"{beside[it] / alone[it]:.1f}" for it in jobs),
+        ]
 
 
 def breakdown() -> Rows:
@@ -132,6 +151,7 @@ if __name__ == "__main__":
     print_table(
         "µs for each rollout and step", ["grid", "ours", "py-pde", "ratio"], against_py_pde()
     )
-    print_table("heat1d with three sensors", ["policy", "iteration (ms)", "ratio"], policies())
+    header = ["policy", "compiled (ms)", "torch (ms)", "compiled, slowed by", "torch, slowed by"]
+    print_table("An iteration, alone and beside a busy process", header, policies())
     header = ["task", "noise", "solve", "nonlinear term", "rest of the step", "policy", "update"]
     print_table("Shares of an iteration on finite elements", header, breakdown())

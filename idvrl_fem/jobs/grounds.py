@@ -116,6 +116,7 @@ class ProblemGrounds(Grounds):
         saving = _WORTHWHILE if wanted == "auto" and not level else _LEAST_SAVING
         if nodes_of(problem) < saving * (nodes := first * _REFINEMENT**level):
             return None
+        _log.info("Coarsening the mesh.")
         coarse = coarsened(problem, nodes, _REFINEMENT ** (level / problem.mesh.dimension))
         return coarse if nodes_of(problem) >= _LEAST_SAVING * nodes_of(coarse) else None
 
