@@ -10,11 +10,11 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 import idvrl_fem as iv
 
 ENVIRONMENTS = 32
-# `reach` narrows the actions, and `tamed` compresses rewards and readings that grow without bound.
+# `reach` scales the actions, and `tamed` compresses rewards and readings that grow without bound.
 _SHARED = {
     "gamma": [0.9, 0.95, 0.98],
     "learning_rate": [3e-4, 1e-3, 3e-3],
-    "reach": [1.0, 0.3, 0.1],
+    "reach": [3.0, 1.0, 0.3],
     "tamed": [False, True],
     "layers": [[], [64], [64, 64]],
 }
@@ -51,12 +51,13 @@ class Batched(VecEnv):
     """In Stable-Baselines3's interface, so that the rivals step as fast as we."""
 
     def __init__(self, envs: Any, seed: int, reach: float, tamed: bool) -> None:
-        self._envs, self._seed, self._reach = envs, seed, reach
+        self._envs, self._seed = envs, seed
+        envs.control_scale = reach * envs.control_scale
         self.shown = np.arcsinh if tamed else np.asarray
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def controls(self, actions: Any) -> Any:
-        return self._envs.control_offset + self._envs.control_scale * self._reach * actions
+        return self._envs.control_offset + self._envs.control_scale * actions
 
     def reset(self) -> Any:
         return self.shown(self._envs.reset(seed=self._seed)[0])
@@ -65,7 +66,7 @@ class Batched(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, ended, _, _ = self._envs.step(self._reach * self._actions)
+        observations, rewards, ended, _, _ = self._envs.step(self._actions)
         if ended.all():
             observations = self._envs.reset()[0]
         return self.shown(observations), self.shown(rewards), ended, [{} for _ in ended]
