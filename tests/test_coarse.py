@@ -119,13 +119,17 @@ def test_an_interrupted_evaluation_keeps_its_batches(monkeypatch):
     assert not list(run.path.glob(".batch*"))
 
 
-def test_twins_side_by_side_are_the_same_twins():
+def test_batches_side_by_side_are_the_same_batches():
     problem, found = plate(45, equation=iv.Nagumo(diffusivity=0.02)), []
+    judged = []
     plant = simulate(problem).plant
     for threads in (1, 2):
         simulator = FieldSimulator(plant, "host", threads)
         assert (simulator.copy_for_a_thread(32) is None) == (threads == 1)
         policy = make_policy(simulator, problem.training, None)
-        found.append(Rig(simulator, policy, Team(), 32, 0).twins(0, np.eye(2), True))
+        rig = Rig(simulator, policy, Team(), 32, 0)
+        found.append(rig.twins(0, np.eye(2), True))
+        judged.append(rig.judged(3))
+    np.testing.assert_array_equal(*judged)
     for name in ("plain", "explored"):
         np.testing.assert_array_equal(*(getattr(it, name).errors for it in found))

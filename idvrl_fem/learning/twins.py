@@ -210,8 +210,14 @@ class Rig:
 
     def judged(self, batches: int = 1) -> Floats:
         """Each step's cost, on noise that is always the same and is never learned from."""
-        seeds = (seed_for(self.seed, "judge", number) for number in range(batches))
-        return np.hstack([self.team.gather(self._run(seed).costs, self.rollouts) for seed in seeds])
+        seeds = [seed_for(self.seed, "judge", number) for number in range(batches)]
+        done: list[Rollouts] = []
+        while self._double and len(seeds) > 1:
+            own = partial(self._run, seeds.pop(0))
+            other = partial(self._run_on, self._double, self._second_driver(), seeds.pop(0), None)
+            done += side_by_side(own, other)
+        done += map(self._run, seeds)
+        return np.hstack([self.team.gather(it.costs, self.rollouts) for it in done])
 
     def tried_on(self, simulator: Simulator, number: int) -> Floats:
         """Each step's cost on another simulator, under the noise of this number."""
