@@ -17,10 +17,13 @@ RELEASE, FLOW = "36988d7", "navier_stokes2d"
 ITERATIONS = (4, 12, 40, 120, 400)
 
 
-def whole_run(tree: Path, name: str, iterations: int | None = None) -> dict[str, Any]:
+def whole_run(
+    tree: Path, name: str, iterations: int | None = None, update: str = "tempered"
+) -> dict[str, Any]:
     """A process of its own, so that its start counts too."""
     out = (RUNS / "release").resolve()
     command = [sys.executable, "-m", f"problems.{name}", "--no-plots", "--overwrite", "--out", out]
+    command.append(f"--update={update}")
     if iterations:
         command.append(f"--iterations={iterations}")
     started = time.perf_counter()
@@ -43,9 +46,14 @@ def to_its_result(release: Path, name: str) -> list[str]:
     return [name, *cells(theirs), *cells(ours), f"{theirs['seconds'] / ours['seconds']:.1f}"]
 
 
-def flow(tree: Path) -> list[str]:
-    run = whole_run(tree, FLOW, 6)
-    return [f"{run['seconds_per_iteration']:.1f}", *cells(run)]
+def flow(tree: Path, update: str) -> list[str]:
+    run = whole_run(tree, FLOW, 4, update)
+    return [
+        "ours" if tree == Path.cwd() else "release",
+        update,
+        f"{run['seconds_per_iteration']:.1f}",
+        *cells(run),
+    ]
 
 
 if __name__ == "__main__":
@@ -64,6 +72,6 @@ if __name__ == "__main__":
             (to_its_result(release, name) for name in names if name != FLOW),
         )
         if FLOW in names:
-            print_table(
-                "The flow: the release, then we", ["iteration (s)", *header], map(flow, trees)
-            )
+            # With `kl`, an iteration is the same work in both. Our default does far more in one.
+            rows = (flow(tree, update) for update in ("kl", "tempered") for tree in trees)
+            print_table("The flow", ["code", "update", "iteration (s)", *header], rows)

@@ -51,7 +51,9 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
     if reached and len(history):
         excess = (curve.settled(reached) - (best or reached)) / abs(best or reached)
         left.plot(iterations, excess.clip(min=_LEAST_EXCESS), color=style.CASES[0])
-        left.set(yscale="log", ylim=(_LEAST_EXCESS / 1.5, None))
+        left.set_yscale("log")
+        # Within one decade, the minor ticks would get labels, and not as percentages.
+        left.set_ylim(_LEAST_EXCESS / 1.5, max(left.get_ylim()[1], 15 * _LEAST_EXCESS))
         left.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         left.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
