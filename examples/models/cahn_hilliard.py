@@ -26,6 +26,7 @@ problem = iv.from_ufl(
     noise=iv.Noise(rho=50.0),
     duration=0.4,
     time_step=0.01,
+    training=iv.Training(iterations=60),  # Ten times as many gain another 2%.
 )
 
 if __name__ == "__main__":
