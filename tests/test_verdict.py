@@ -5,6 +5,7 @@ import math
 import pytest
 
 import idvrl_fem as iv
+from problems import kuramoto_sivashinsky1d
 from tests.helpers import QUICK, rod
 from tests.test_feedback import short
 from tests.test_outputs import Page
@@ -55,3 +56,10 @@ def test_the_report_says_what_feedback_bought():
     saved = 100 * (1 - run.summary["objective"] / run.summary["schedule_objective"])
     assert f"Feedback bought {saved:.1f}%" in Page(run.path / "report.html").text
     assert not run.summary["warnings"]
+
+
+def test_the_schedule_is_no_worse_than_doing_nothing():
+    """On a chaotic plant, a feedback's mean controls only add effort."""
+    problem = kuramoto_sivashinsky1d.problem
+    summary = iv.train(problem.replace(duration=10.0), iterations=20, rollouts=32, **QUICK).summary
+    assert summary["schedule_objective"] <= summary["uncontrolled_objective"]

@@ -77,7 +77,7 @@ def measure(
             "objective": result.coarse.objective,
             "error": result.coarse.objective / (result.objective or math.nan) - 1,
         }
-    figures |= _beside_rivals(bench, result, rivals)
+    figures |= _beside_rivals(bench, result, math.inf if free.blown_up else alone.objective, rivals)
     courses, filmed = controlled.performance.courses(), [controlled, free]
     if bench.counts(0)[1] == WATCHED_ROLLOUTS:  # Cheap rollouts are filmed on noise of their own.
         filmed = [FieldTrials(bench.simulator, it.case, sample_seed, 2, 1) for it in filmed]
@@ -95,7 +95,9 @@ def _references(known: References) -> dict[str, Any]:
     }
 
 
-def _beside_rivals(bench: FieldBench, result: Estimate, rivals: Rivals) -> dict[str, Any]:
+def _beside_rivals(
+    bench: FieldBench, result: Estimate, idle: float, rivals: Rivals
+) -> dict[str, Any]:
     """Each runs on the first of the policy's noise. Searches and sweeps use the cheaper plant."""
     own, cheap = result.trials, (bench.coarse or bench).simulator
 
@@ -116,9 +118,9 @@ def _beside_rivals(bench: FieldBench, result: Estimate, rivals: Rivals) -> dict[
         # On a linear plant the policy's mean controls need no tuning.
         trials = 0 if (bench.coarse or bench).known.optimum else min(rivals.iterations // 4, 25)
         schedule = tuned_schedule(cheap, steer, own.batch, seed_for(own.seed, "tune"), trials)
-        figures["schedule_objective"] = objective(
-            Case(f"schedule of {own.case.name}", lambda it, _: schedule(it))
-        )
+        tuned = objective(Case(f"schedule of {own.case.name}", lambda it, _: schedule(it)))
+        may_idle = not np.clip(0, *cheap.bounds).any()  # Doing nothing is a schedule too.
+        figures["schedule_objective"] = min(tuned, idle) if may_idle else tuned
     loops = (
         Case(repr(rivals.loops), lambda it, _: PiLoops(it, rivals.loops)) if rivals.loops else None
     )
