@@ -31,19 +31,20 @@ def torchrun(*arguments, job=JOB, wait=True, **environment):
 
 
 def test_two_ranks_give_one_ranks_update():
-    """Into the second stage, where the network learns too, and sums differ by round-off."""
-    options = ["--iterations=16"]
+    """Two steps into the second stage: every layer has a gradient, and round-off has not grown."""
+    assert python(*JOB, "--iterations=16", "--out=long").returncode == 0
+    first_stage = 16 - int(load_file("long/checkpoint.safetensors")["stage.iterations"])
+    options = [f"--iterations={first_stage + 2}"]
     assert python(*JOB, *options, "--out=one").returncode == 0
     done = torchrun(*options, "--out=two")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Saved in") == 1
     one, two = (load_file(f"{run}/checkpoint.safetensors") for run in ("one", "two"))
     assert one["adam.0.exp_avg"].any()
-    for name in ("policy.linear.gains", "policy.linear.schedule"):
-        torch.testing.assert_close(two[name], one[name], rtol=0, atol=1e-3 * one[name].abs().max())
-    # Adam takes full steps on tiny slopes, so single weights magnify round-off.
-    name = "policy.network.last.weight"
-    assert (two[name] - one[name]).norm() < 5e-3 * one[name].norm()
+    for name in one:
+        if name.startswith(("adam", "policy.linear", "policy.network")):
+            bound = 2e-4 * float(one[name].abs().max()) if one[name].numel() else 0
+            torch.testing.assert_close(two[name], one[name], rtol=0, atol=bound, msg=name)
     torch.testing.assert_close(two["history"], one["history"], rtol=1e-6, atol=0)
 
 
