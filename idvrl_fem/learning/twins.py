@@ -1,10 +1,11 @@
 """Rollouts in twins: two share the plant's noise, and the second also gets the learner's own."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _WILD = 100.0
 _SHORTEST_HORIZON = 4
 _MOST_SAMPLES = 4000
 _MOST_GAINS = 800
+_Result = TypeVar("_Result")
+_Job = Callable[[Simulator, Pass], _Result]
 
 
 @dataclass(frozen=True)
@@ -160,6 +163,14 @@ class Rig:
             stack.enter_context(simulator.in_variants(self.variants))
         return stack
 
+    def _both(self, first: _Job[_Result], second: _Job[_Result]) -> tuple[_Result, _Result]:
+        """At once, if the simulator has a double. `driver` is left with the second's rollouts."""
+        own = self.simulator, self.driver
+        if self._double is None:
+            return first(*own), second(*own)
+        other = self._double, self._second_driver()
+        return side_by_side(partial(first, *other), partial(second, *own))
+
     def _run(self, seed: int, nudges: Floats | None = None) -> Rollouts:
         return self._run_on(self.simulator, self.driver, seed, nudges)
 
@@ -199,24 +210,22 @@ class Rig:
         """Nudges are normals times `spread`. `driver` is left with the explored rollouts."""
         seed = seed_for(self.seed, "train", number)
         rng = np.random.default_rng(seed_for(self.seed, "explore", number))
-        normals, own = rng.normal(size=self.shape), (self.simulator, self.driver)
-        other = (self._double, self._second_driver()) if self._double else own
-        jobs = (
-            partial(self._own_tape, other[0], other[1], seed, None, with_errors),
-            partial(self._own_tape, *own, seed, normals @ spread, with_errors),
+        normals = rng.normal(size=self.shape)
+        tape = partial(self._own_tape, seed=seed, with_errors=with_errors)
+        plain, explored = self._both(
+            partial(tape, nudges=None), partial(tape, nudges=normals @ spread)
         )
-        plain, explored = side_by_side(*jobs) if self._double else (job() for job in jobs)
         return Twins(self._joined(plain), self._joined(explored), normals, spread)
 
     def judged(self, batches: int = 1) -> Floats:
         """Each step's cost, on noise that is always the same and is never learned from."""
-        seeds = [seed_for(self.seed, "judge", number) for number in range(batches)]
-        done: list[Rollouts] = []
-        while self._double and len(seeds) > 1:
-            own = partial(self._run, seeds.pop(0))
-            other = partial(self._run_on, self._double, self._second_driver(), seeds.pop(0), None)
-            done += side_by_side(own, other)
-        done += map(self._run, seeds)
+        jobs = [
+            partial(self._run_on, seed=seed_for(self.seed, "judge", number), nudges=None)
+            for number in range(batches)
+        ]
+        done = [it for pair in map(self._both, jobs[::2], jobs[1::2]) for it in pair]
+        if batches % 2:
+            done.append(jobs[-1](self.simulator, self.driver))
         return np.hstack([self.team.gather(it.costs, self.rollouts) for it in done])
 
     def tried_on(self, simulator: Simulator, number: int) -> Floats:
