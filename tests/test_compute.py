@@ -9,9 +9,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.sparse.linalg import LaplacianNd
 
 import idvrl_fem as iv
 from idvrl_fem.compute import device, host, multigrid
+from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.ordering import Dissection
 from idvrl_fem.discretize.pointwise import Adder
@@ -43,6 +45,24 @@ def test_kernels_match_dense_algebra(size, width, seed):
     np.testing.assert_allclose(out, matrix @ x + offset[:, None] + 1, rtol=1e-9, atol=1e-9)
     backend.solver(Factors(matrix))(matrix @ x, out)
     np.testing.assert_allclose(out, x, atol=1e-8)
+
+
+def test_a_huge_factor_lets_go_of_scipys_copies_and_can_still_serve(monkeypatch):
+    matrix = sparse.csr_array(
+        LaplacianNd((60, 60), boundary_conditions="dirichlet").tosparse() * -1.0
+    )
+    x, held = np.random.default_rng(0).normal(size=(3600, 32)), []
+    for huge in (np.inf, np.inf, 0):  # The first round compiles.
+        monkeypatch.setattr("idvrl_fem.compute.factors._HUGE", huge)
+        solver = LinearSolver(matrix, 2, "direct")
+        tracemalloc.start()
+        solver.on(host.Host("f4"))
+        held.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+    assert held[1] - held[2] > 10 * solver.factors.entries
+    out = np.empty_like(x)
+    solver.on(host.Host("f8"))(matrix @ x, out)
+    np.testing.assert_allclose([out, solver.solved(matrix @ x)], [x, x], atol=1e-9)
 
 
 def rollouts_of(name, place="host", threads=1, steps=20, **changes):

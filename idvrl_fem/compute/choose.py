@@ -66,6 +66,13 @@ class LinearSolver:
         return prolongations_of(self._matrix)
 
     def on(self, backend: Backend) -> Solve:
+        """For the time loop, whose precision is settled."""
+        solve = self._on(backend)
+        if self.factors is not None:
+            self.factors.spare_memory()
+        return solve
+
+    def _on(self, backend: Backend) -> Solve:
         tolerance = 1e-4 if backend.dtype == np.float32 else 1e-10
         if self.factors is not None:
             return backend.solver(self.factors)
@@ -96,7 +103,7 @@ class LinearSolver:
         host, (size, count) = Host(dtype), columns.shape
         right, solution = (host.zeros(size, padded(count)) for _ in range(2))
         right[:, :count] = columns
-        self.on(host)(right, solution)
+        self._on(host)(right, solution)
         return np.asarray(solution[:, :count])
 
 

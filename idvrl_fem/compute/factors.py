@@ -1,5 +1,6 @@
 """Sparse LU factors, in the form that the substitution kernels want."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from idvrl_fem.errors import InputError
 
 # Minimum degree orders a small matrix as well, unless a pivot such as a pressure's is `_WEAK`.
 _SMALL, _LARGE, _WEAK = 2000, 8000, 1e-4
+_HUGE = 20_000_000  # Entries.
 
 
 class Factors:
@@ -35,19 +37,22 @@ class Factors:
         if is_dissected := len(rows) > (_SMALL if len(weak) else _LARGE):
             self._order = (dissection or Dissection(matrix)).with_late(weak)
             scaled = sparse.csr_array(scaled)[self._order][:, self._order]
+        self._factorize = partial(
+            splu,
+            scaled.tocsc(),
+            permc_spec="NATURAL" if is_dissected else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=1e-4,
+            options={"SymmetricMode": True},
+        )
         try:
-            self._lu = splu(
-                scaled.tocsc(),
-                permc_spec="NATURAL" if is_dissected else "MMD_AT_PLUS_A",
-                diag_pivot_thresh=1e-4,
-                options={"SymmetricMode": True},
-            )
+            self._lu = self._factorize()
         except RuntimeError:
             raise InputError(
                 "the implicit step is singular. Check the coefficients and boundary conditions"
             ) from None
         self.size, self.entries = int(matrix.shape[0]), int(self._lu.nnz)
         self.for_kernels: dict[Any, Any] = {}  # A backend's own arrays, which its solvers share.
+        self._copies: tuple[Any, ...] = ()
 
     def solve(self, right: Floats, transposed: bool = False) -> Floats:
         """SciPy's solve, for set-up work. `right` has one column for each system."""
@@ -59,15 +64,30 @@ class Factors:
     def _orders(self) -> Any:
         return self._order[np.argsort([self._lu.perm_r, self._lu.perm_c], axis=1)]
 
+    def _lower_and_upper(self) -> tuple[Any, ...]:
+        if any(it.nnz == 0 for it in self._copies):
+            self._lu = self._factorize()
+        self._copies = self._lu.L, self._lu.U
+        return self._copies
+
+    def spare_memory(self) -> None:
+        """SciPy keeps its copies of the triangles for good. Huge ones are emptied, at the price
+        of a new factoring if they are ever needed again."""
+        for matrix in self._copies if self.entries > _HUGE else ():
+            matrix.data, matrix.indices = matrix.data[:0].copy(), matrix.indices[:0].copy()
+            matrix.indptr[:] = 0
+
     def structure(self) -> tuple[Sparse, Any]:
         """Where the two triangles have entries, and `orders`."""
-        return sparse.csr_array(abs(self._lu.L) + abs(self._lu.U)), self._orders()
+        lower, upper = self._lower_and_upper()
+        return sparse.csr_array(abs(lower) + abs(upper)), self._orders()
 
     def triangles(self) -> tuple[Sparse, Sparse, Floats, Any]:
         """`lower` by columns, `upper` by rows, `scales` and `orders`."""
-        orders, upper = self._orders(), sparse.csr_array(self._lu.U)
+        lower, upper = self._lower_and_upper()
+        orders, upper = self._orders(), sparse.csr_array(upper)
         pivots, units = upper.diagonal(), self._columns[orders[1]]
-        lower = _strict(sparse.csr_array(self._lu.L.T, copy=True), np.ones(self.size)).T
+        lower = _strict(sparse.csr_array(lower.T, copy=True), np.ones(self.size)).T
         upper = _strict(upper, pivots)
         upper.data *= np.repeat(units, np.diff(upper.indptr))
         upper.data /= units[upper.indices]
