@@ -47,7 +47,7 @@ def to_its_result(release: Path, name: str) -> list[str]:
 
 
 def flow(tree: Path, update: str) -> list[str]:
-    run = whole_run(tree, FLOW, 4, update)
+    run = whole_run(tree, FLOW, 25, update)
     return [
         "ours" if tree == Path.cwd() else "release",
         update,
@@ -69,7 +69,7 @@ if __name__ == "__main__":
         print_table(
             "The release, then we",
             ["problem", *header, *header, "ratio"],
-            (to_its_result(release, name) for name in names if name != FLOW),
+            (to_its_result(release, name) for name in names),
         )
         if FLOW in names:
             # With `kl`, an iteration is the same work in both. Our default does far more in one.
