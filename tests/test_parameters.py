@@ -1,18 +1,21 @@
 """Set-points, uncertain plants, timing, sensors, and what a controller is compared with."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import idvrl_fem as iv
-from idvrl_fem import Actuator, Heat, Target
+from idvrl_fem import Actuator, Heat, Target, progress
+from idvrl_fem.jobs import judging
 from idvrl_fem.learning.compiled_pass import make_pass
 from idvrl_fem.learning.rollouts import roll_out
 from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import make_trainer
 from idvrl_fem.plant.practice import prolonged
+from idvrl_fem.results import rivals
 from idvrl_fem.simulation.simulator import FieldSimulator
 from tests.helpers import QUICK, film, idvrl, rod, settings_for, simulate, simulator_of
 
@@ -208,8 +211,8 @@ def test_a_policy_that_sees_the_time_says_what_it_does_beyond_it():
         np.testing.assert_allclose(policy(field, 9.0), policy(field, 0.4))
 
 
-def test_tuned_loops_come_near_the_optimum_where_a_gain_alone_is_optimal():
-    problem = rod(
+def unstable_cup():
+    return rod(
         mesh=CUP,
         equation=Heat(loss=-1.0),
         boundaries=[],
@@ -220,6 +223,41 @@ def test_tuned_loops_come_near_the_optimum_where_a_gain_alone_is_optimal():
         sensors=iv.Sensors(points=[0.5]),
         noise=iv.Noise(correlation_length=10.0),
     )
-    summary = iv.train(problem, iterations=20, **QUICK).summary
+
+
+def test_tuned_loops_come_near_the_optimum_where_a_gain_alone_is_optimal():
+    summary = iv.train(unstable_cup(), iterations=20, **QUICK).summary
     assert summary["pi_objective"] == pytest.approx(summary["optimal_objective"], rel=0.1)
     assert summary["pi_loops"][0]["gain"] < 0
+
+
+@pytest.fixture
+def tuning_trials(monkeypatch):
+    badness, calls = rivals._badness, []
+    monkeypatch.setattr(rivals, "_badness", lambda *given: calls.append(1) or badness(*given))
+    return calls
+
+
+def test_a_costly_plant_gets_fewer_trials_of_its_loops(tuning_trials, monkeypatch):
+    simulator, counts = simulate(unstable_cup()), []
+    for trials in (0, 6):
+        monkeypatch.setattr(rivals, "_BUDGET", trials * simulator.plant.size * simulator.steps)
+        tuning_trials.clear()
+        assert rivals.tuned_loops(simulator, 0)[0].gain < 0
+        counts.append(len(tuning_trials))
+    assert counts[1] == counts[0] + 6
+
+
+def test_an_interrupted_job_keeps_the_tuning_that_it_has_done(tuning_trials, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress, "_SECONDS_WORTH_KEEPING", 0.0)
+    job = partial(iv.train, unstable_cup(), iterations=20, **QUICK)
+    whole, total = job().summary, len(tuning_trials)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(judging, "measure", interrupt)
+        job("run")
+    tuning_trials.clear()
+    assert job("run", resume=True).summary["pi_loops"] == whole["pi_loops"]
+    assert len(tuning_trials) < total / 4

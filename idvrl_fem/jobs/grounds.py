@@ -219,7 +219,8 @@ class ProblemGrounds(Grounds):
         watch(self.learned_on, policy, may_restart)
 
     def tuned_loops(self, seed: int) -> list[Loop]:
-        return tuned_loops(self.learned_on, seed)
+        with doing("Tuning PI loops, for comparison"):
+            return tuned_loops(self.learned_on, seed)
 
     def summary(self, objective: float, idle: float) -> dict[str, Any]:
         simulator = self._true or self._own

@@ -14,11 +14,14 @@ from idvrl_fem.learning.rollouts import Controller, roll_out, to_numpy
 from idvrl_fem.learning.twins import mean_objective
 from idvrl_fem.plant.cost import PlacedTarget
 from idvrl_fem.plant.parts import Moment
+from idvrl_fem.progress import recalled
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _ROLLOUTS, _MOST_LOOPS, _LEAST_ITERATIONS = 32, 8, 20
 _COMMON_TRIALS, _TRIALS_FOR_EACH_LOOP, _MOST_TRIALS = 45, 45, 180
+# In unknowns times steps, for all trials of the loops one by one. Their last ones gain little.
+_BUDGET = 1e8
 
 
 def _badness(simulator: FieldSimulator, controller: Controller, seed: int) -> float:
@@ -27,15 +30,18 @@ def _badness(simulator: FieldSimulator, controller: Controller, seed: int) -> fl
 
 
 def _improved(
-    badness: Callable[[Floats], float], first: Floats, steps: Floats, trials: int
+    name: str, badness: Callable[[Floats], float], first: Floats, steps: Floats, trials: int
 ) -> Floats:
+    """`name` tells this search from the others that an interrupted job may have kept."""
     if trials <= len(first) + 1:
         return first
     options = {"maxfev": trials, "adaptive": True, "fatol": 1e-3, "xatol": np.inf}
     simplex = {"initial_simplex": np.vstack([first, first + np.diag(steps)])}
-    return np.asarray(
-        optimize.minimize(badness, first, method="Nelder-Mead", options=options | simplex).x
+    search = partial(
+        optimize.minimize, badness, first, method="Nelder-Mead", options=options | simplex
     )
+    key = f"{name} {first.tolist()} {trials}"
+    return np.asarray(recalled(key, lambda: {"best": search().x})["best"])
 
 
 def tuned_schedule(
@@ -68,7 +74,8 @@ def tuned_schedule(
     def badness(factors: Floats) -> float:
         return _badness(simulator, scaled(factors, simulator), seed)
 
-    return partial(scaled, _improved(badness, np.ones(3), np.full(3, -0.1), trials))
+    name = f"schedule {laws.tobytes().hex()}"
+    return partial(scaled, _improved(name, badness, np.ones(3), np.full(3, -0.1), trials))
 
 
 @dataclass(frozen=True)
@@ -178,18 +185,23 @@ def tuned_loops(simulator: FieldSimulator, seed: int) -> list[Loop]:
     def badness(sensors: tuple[int, ...], x: Floats) -> float:
         return _badness(simulator, PiLoops(simulator, loops(sensors, x)), seed)
 
+    def improved(sensors: tuple[int, ...], first: Floats, steps: Floats, trials: int) -> Floats:
+        name = f"loops {sensors} {plant.size}"
+        return _improved(name, partial(badness, sensors), first, steps, trials)
+
     steps, tuned = np.array([0.7, 1.0, 0.05]), []
     nearest = sorted(aims, key=lambda sensor: aims[sensor])[:count]
     for sensors in dict.fromkeys([paired(list(aims)), paired(nearest)]):
         if responses[np.arange(count), sensors].all():
-            own = partial(badness, sensors)
             firsts = (np.array([it, -2.0, 1.0]) for it in np.arange(-2.0, 7.0, 1.2))
-            tuned.append((sensors, _improved(own, min(firsts, key=own), steps, _COMMON_TRIALS)))
+            first = min(firsts, key=partial(badness, sensors))
+            tuned.append((sensors, improved(sensors, first, steps, _COMMON_TRIALS)))
     if not tuned:
         return []
     sensors, best = min(tuned, key=lambda it: badness(*it))
-    trials, own = min(_TRIALS_FOR_EACH_LOOP * count, _MOST_TRIALS), partial(badness, sensors)
-    return loops(sensors, _improved(own, best.repeat(count), steps.repeat(count) / 2, trials))
+    affordable = int(_BUDGET / (plant.size * plant.steps))
+    trials = min(_TRIALS_FOR_EACH_LOOP * count, _MOST_TRIALS, affordable)
+    return loops(sensors, improved(sensors, best.repeat(count), steps.repeat(count) / 2, trials))
 
 
 def _aim_of(weights: Floats, simulator: FieldSimulator) -> tuple[float, int] | None:
