@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -63,8 +64,13 @@ class PlacedTarget:
     def is_plain(self) -> bool:
         return not (self.limit or self.balance or self.live) and bool((self.shares == 1).all())
 
+    @cached_property
+    def _volumes(self) -> tuple[Floats, float]:
+        return self.mass.sum(axis=0), self.mass.sum()
+
     def mean(self, values: Floats) -> Floats:
-        return np.asarray(self.mass.sum(axis=0) @ values / self.mass.sum())
+        each, whole = self._volumes
+        return np.asarray(each @ values / whole)
 
 
 @dataclass(frozen=True)
