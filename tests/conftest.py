@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -6,6 +7,10 @@ from hypothesis import HealthCheck, settings
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker has one core.
     os.environ["OMP_NUM_THREADS"] = "1"
+# On the tests' meshes, optimising Firedrake's own C takes far longer than running it.
+os.environ.setdefault("PYOP2_CFLAGS", "-O0")
+os.environ.setdefault("LOOPY_NO_CACHE", "1")  # Firedrake keeps the results itself.
+gc.set_threshold(100_000)  # Compilers make many objects, and each full sweep also meets torch's.
 
 settings.register_profile(
     "seeded",
@@ -44,6 +49,13 @@ def gmsh():
 def forms():
     """It imports Firedrake, which is slow, and may be absent."""
     return importlib.import_module("tests.forms")
+
+
+@pytest.fixture
+def few_rollouts(monkeypatch):
+    """Evaluation stops at an error of 3%, for tests that need no precise objective."""
+    for name in ("_PRECISION", "_PRECISION_BESIDE_OPTIMUM"):
+        monkeypatch.setattr(f"idvrl_fem.results.trials.{name}", 0.03)
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import load_file
 
 import idvrl_fem as iv
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, idvrl, python
 from tests.test_runs import wait_for
 
 JOB = ["-m", "problems.heat1d", "--backend=fd", "--rollouts=22", "--no-plots"]
@@ -32,10 +32,10 @@ def torchrun(*arguments, job=JOB, wait=True, **environment):
 
 def test_two_ranks_give_one_ranks_update():
     """Two steps into the second stage: every layer has a gradient, and round-off has not grown."""
-    assert python(*JOB, "--iterations=16", "--out=long").returncode == 0
+    assert idvrl("train", "heat1d", *JOB[2:], "--iterations=16", "--out=long").exit_code == 0
     first_stage = 16 - int(load_file("long/checkpoint.safetensors")["stage.iterations"])
     options = [f"--iterations={first_stage + 2}"]
-    assert python(*JOB, *options, "--out=one").returncode == 0
+    assert idvrl("train", "heat1d", *JOB[2:], *options, "--out=one").exit_code == 0
     done = torchrun(*options, "--out=two")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Saved in") == 1

@@ -113,6 +113,7 @@ def assert_alike(run, step, **more):
 
 @pytest.mark.parametrize("exported", [compiled, in_onnxruntime])
 @pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.usefixtures("few_rollouts")
 def test_a_new_policy(kind, exported):
     run = iv.train(PROBLEMS[kind](), iterations=3, **QUICK)
     # So early the network is still silent. Give it a voice.

@@ -38,13 +38,17 @@ def test_implicit_steps_equal_irksomes(forms, name, caplog):
 
 
 @pytest.mark.parametrize("name", EXAMPLE_MODELS)
+@pytest.mark.usefixtures("few_rollouts")
 def test_an_example_converges_to_irksome_and_learns(forms, name, caplog):
     given = forms.example(name)
     assert not caplog.records
     duration, order = 2 * given.problem.time_step, 2 if given.problem.scheme == "midpoint" else 1
-    tableau = forms.irksome.GaussLegendre(2) if order == 2 else forms.irksome.RadauIIA(2)
-    theirs = forms.by_irksome(given, tableau, duration, 32)
-    steps, errors = np.array([32, 64, 128]), []
+    # Richardson's extrapolation gives the truth. Forms of two stages take minutes to compile.
+    tableau = forms.irksome.GaussLegendre(1) if order == 2 else forms.irksome.BackwardEuler()
+    counts = (150, 300) if order == 2 else (24, 48)
+    coarse, fine = (forms.by_irksome(given, tableau, duration, it) for it in counts)
+    theirs = fine + (fine - coarse) / (2**order - 1)
+    steps, errors = order * np.array([32, 64, 128]), []
     for count in steps:
         problem = forms.quiet(given.problem, duration=duration, time_step=duration / count)
         ours = film(forms.simulator(problem))[-1, ..., 0]

@@ -127,6 +127,7 @@ def test_warnings(right, wrong, warning):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("mesh", ["plate_with_holes", "bracket", "dome"])
+@pytest.mark.usefixtures("few_rollouts")
 def test_init_writes_a_file_that_trains(mesh, engine):
     assert idvrl("init", ROOT / f"meshes/{mesh}.msh", "--out", "sub folder/p.toml").exit_code == 0
     run = iv.train(
@@ -138,6 +139,7 @@ def test_init_writes_a_file_that_trains(mesh, engine):
 
 
 @pytest.mark.parametrize("name", ["heated_bracket", "two_materials", "dome"])
+@pytest.mark.usefixtures("few_rollouts")
 def test_the_shipped_examples_halve_their_objective(name):
     summary = iv.train(iv.load_problem(name), iterations=60, **QUICK).summary
     assert summary["objective"] < 0.5 * summary["uncontrolled_objective"]

@@ -52,6 +52,7 @@ def test_every_problem_is_posed_without_a_warning(name, caplog):
 
 
 @pytest.mark.parametrize("mesh", ["l_shape", "plate_with_holes", "disc", "dome"])
+@pytest.mark.usefixtures("few_rollouts")
 def test_heat2d_on_shipped_meshes(mesh):
     summary = iv.train(heat2d, mesh=mesh, iterations=3, **QUICK).summary
     assert summary["objective"] < 0.1 * summary["uncontrolled_objective"]
