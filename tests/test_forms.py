@@ -48,12 +48,13 @@ def test_an_example_converges_to_irksome_and_learns(forms, name, caplog):
     counts = (150, 300) if order == 2 else (24, 48)
     coarse, fine = (forms.by_irksome(given, tableau, duration, it) for it in counts)
     theirs = fine + (fine - coarse) / (2**order - 1)
-    steps, errors = order * np.array([32, 64, 128]), []
+    steps, errors = np.array([32, 64, 128, 256][: 2 + order]), []
     for count in steps:
         problem = forms.quiet(given.problem, duration=duration, time_step=duration / count)
         ours = film(forms.simulator(problem))[-1, ..., 0]
         errors.append(assert_alike(problem, ours, theirs, 0.02))
-    assert slope(1 / steps, errors) == pytest.approx(order, abs=0.15)
+    # 32 steps do not resolve the solid's fastest waves.
+    assert slope(1 / steps[-3:], errors[-3:]) == pytest.approx(order, abs=0.15)
 
     summary = iv.train(given.problem, iterations=3, **QUIET).summary
     assert summary["objective"] < 0.5 * summary["uncontrolled_objective"]
