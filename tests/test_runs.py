@@ -42,7 +42,7 @@ def test_the_same_seed_gives_the_same_result():
 
 
 def test_a_killed_or_interrupted_run_resumes_to_the_same_weights():
-    assert python(*JOB, "--out=whole").returncode == 0
+    assert idvrl("train", "heat1d", *JOB[2:], "--out=whole").exit_code == 0
     for name, number in ((folder.RECORD, signal.SIGKILL), (folder.CHECKPOINT, signal.SIGINT)):
         job = python(*JOB, "--out=cut", "--resume", wait=False)
         wait_for(Path("cut", name), job)
