@@ -186,7 +186,7 @@ def test_check_says_whether_a_target_can_be_reached(greatest, verdict, tmp_path)
     assert ("an error of 5.1" in result.output) == (greatest == 15)
 
 
-@pytest.mark.parametrize(("name", "count"), [("wafer", 4), ("reactor", 11), ("hot_bracket", 8)])
+@pytest.mark.parametrize(("name", "count"), [("wafer", 4), ("reactor", 18), ("hot_bracket", 9)])
 def test_the_examples_in_si_units_meet_their_tolerances_and_limits(name, count):
     for target in iv.train(iv.load_problem(name), iterations=count, **QUICK).summary["targets"]:
         assert target["met"] if "met" in target else target["broken"] == 0

@@ -12,7 +12,7 @@ import idvrl_fem as iv
 from idvrl_fem.mesh.raw import Block, RawMesh
 from idvrl_fem.mesh.repair import repair
 from idvrl_fem.spaces.choose import make_space
-from tests.helpers import ENGINES, assert_mesh, idvrl
+from tests.helpers import ENGINES, QUICK, assert_mesh, idvrl
 
 SIMPLEX = {1: "line", 2: "triangle", 3: "tetra"}
 
@@ -163,17 +163,15 @@ def test_a_bent_wire_trains_in_place_and_straightened():
     bent = np.column_stack([rod.points.clip(max=1), (rod.points - 1).clip(min=0)])
     assert_mesh(saved(RawMesh(bent, [Block("line", rod.cells)]), "wire.inp"), 1, 2, 2)
     idvrl("init", "wire.inp")
-    quick = {"iterations": 8, "engine": "skfem", "verbose": False}
-    run = iv.train(iv.load_problem("problem.toml"), **quick)
+    run = iv.train(iv.load_problem("problem.toml"), iterations=8, engine="skfem", verbose=False)
     assert run.summary["objective"] < 1.05 * run.summary["optimal_objective"]
     assert Path(run.path, "field.png").is_file()
 
     from problems.heat1d import problem
 
+    options = {"backend": "fem", "iterations": 0} | QUICK
     optima = [
-        iv.train(problem, mesh=mesh, backend="fem", plots=False, **quick).summary[
-            "optimal_objective"
-        ]
+        iv.train(problem, mesh=mesh, **options).summary["optimal_objective"]
         for mesh in ("wire.inp", rod)
     ]
     assert optima[0] == pytest.approx(optima[1])

@@ -141,7 +141,7 @@ def test_init_writes_a_file_that_trains(mesh, engine):
 @pytest.mark.parametrize("name", ["heated_bracket", "two_materials", "dome"])
 @pytest.mark.usefixtures("few_rollouts")
 def test_the_shipped_examples_halve_their_objective(name):
-    summary = iv.train(iv.load_problem(name), iterations=60, **QUICK).summary
+    summary = iv.train(iv.load_problem(name), iterations=20, **QUICK).summary
     assert summary["objective"] < 0.5 * summary["uncontrolled_objective"]
 
 
