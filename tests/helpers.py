@@ -27,6 +27,8 @@ SPACES_AND_DEGREES = [
 ]
 QUIET = {"plots": False, "verbose": False}
 QUICK = {"engine": "skfem"} | QUIET
+# The longest runs take Firedrake's engine, which keeps the suite without it short.
+LONG = {"engine": "firedrake"} | QUIET
 EXAMPLE_MODELS = sorted(path.stem for path in (ROOT / "examples/models").glob("*.py"))
 
 

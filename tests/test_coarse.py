@@ -16,7 +16,7 @@ from idvrl_fem.learning.twins import Rig
 from idvrl_fem.mesh.simplices import find_rows
 from idvrl_fem.results import trials
 from idvrl_fem.simulation.simulator import FieldSimulator
-from tests.helpers import QUICK, graded, rod, simulate
+from tests.helpers import LONG, QUICK, graded, rod, simulate
 
 
 def plate(points=31, **changes):
@@ -85,14 +85,15 @@ def test_a_policy_from_the_coarser_mesh_is_judged_on_the_mesh_itself():
     assert direct["objective"] < 1.05 * direct["sensor_optimal_objective"]
 
 
+@pytest.mark.firedrake
 def test_a_mesh_that_is_too_coarse_is_refined_also_across_a_resume():
     problem = plate(
         29, duration=0.2, targets=[iv.Target(value="sin(9 * x)", weight=200.0)], noise={"rho": 1e4}
     )
-    options = {"coarsen": 20, "rollouts": 16} | QUICK
+    options = {"coarsen": 20, "rollouts": 16} | LONG
     first = iv.train(problem, "parts", iterations=2, **options).summary["coarse"]
-    iv.train(problem, "parts", iterations=15, resume=True, **QUICK)
-    parts = iv.train(problem, "parts", iterations=17, resume=True, **QUICK).summary
+    iv.train(problem, "parts", iterations=15, resume=True, **LONG)
+    parts = iv.train(problem, "parts", iterations=17, resume=True, **LONG).summary
     assert parts["coarse"]["dofs"] > 2 * first["dofs"]
     assert abs(parts["coarse"]["error"]) < abs(first["error"]) / 2
     assert parts["objective"] == iv.train(problem, iterations=17, **options).summary["objective"]

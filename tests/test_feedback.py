@@ -17,7 +17,7 @@ from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
 from idvrl_fem.learning.updates import twin_weights
 from idvrl_fem.simulation.simulator import FieldSimulator
-from tests.helpers import QUICK, rod, simulate, trainer_of
+from tests.helpers import LONG, QUICK, rod, simulate, trainer_of
 
 SILENT = iv.Noise(rho=math.inf)
 
@@ -52,17 +52,19 @@ def test_a_linear_task_ends_at_its_optimum(case):
     assert not summary["warnings"]
 
 
+@pytest.mark.firedrake
 def test_a_plant_that_blows_up_by_itself_is_held():
-    summary = iv.train(short("runaway"), iterations=20, rollouts=32, **QUICK).summary
+    summary = iv.train(short("runaway"), iterations=20, rollouts=32, **LONG).summary
     assert summary["objective"] < 1.05 * RUNAWAY_REFERENCE
     assert (summary["blown_up_rollouts"], summary["uncontrolled_objective"]) == (0, None)
     assert summary["targets"][0]["uncontrolled"] is None
 
 
+@pytest.mark.firedrake
 def test_memory_holds_an_unstable_plant_by_one_noisy_sensor():
     problem = short("unstable_rod", sensors=iv.Sensors(points=[0.45], noise=0.3))
     with_memory, without = (
-        excess(iv.train(problem, policy=policy, iterations=100, **QUICK).summary)
+        excess(iv.train(problem, policy=policy, iterations=100, **LONG).summary)
         for policy in ("rnn", "fnn")
     )
     assert with_memory < 0.03

@@ -8,7 +8,17 @@ import pytest
 import idvrl_fem as iv
 from idvrl_fem import Actuator, Dirichlet, Heat, Target
 from idvrl_fem.learning.rollouts import roll_out
-from tests.helpers import ENGINES, QUICK, idvrl, rod, settings_for, simulate, simulator_of, slope
+from tests.helpers import (
+    ENGINES,
+    QUICK,
+    QUIET,
+    idvrl,
+    rod,
+    settings_for,
+    simulate,
+    simulator_of,
+    slope,
+)
 
 BUMPS = [Actuator(center=0.3, width=0.1), Actuator(center=0.7, width=0.1)]
 SPOT = {"lower": 0.4, "upper": 0.6}
@@ -186,9 +196,17 @@ def test_check_says_whether_a_target_can_be_reached(greatest, verdict, tmp_path)
     assert ("an error of 5.1" in result.output) == (greatest == 15)
 
 
-@pytest.mark.parametrize(("name", "count"), [("wafer", 4), ("reactor", 18), ("hot_bracket", 9)])
-def test_the_examples_in_si_units_meet_their_tolerances_and_limits(name, count):
-    for target in iv.train(iv.load_problem(name), iterations=count, **QUICK).summary["targets"]:
+@pytest.mark.parametrize(
+    ("name", "count", "engine"),
+    [
+        pytest.param("wafer", 4, "firedrake", marks=pytest.mark.firedrake),
+        pytest.param("hot_bracket", 9, "firedrake", marks=pytest.mark.firedrake),
+        ("reactor", 18, "skfem"),  # Other seeds or engines may need more iterations.
+    ],
+)
+def test_the_examples_in_si_units_meet_their_tolerances_and_limits(name, count, engine):
+    run = iv.train(iv.load_problem(name), iterations=count, engine=engine, **QUIET)
+    for target in run.summary["targets"]:
         assert target["met"] if "met" in target else target["broken"] == 0
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import idvrl_fem as iv
-from tests.helpers import ENGINES, QUICK, ROOT, idvrl
+from tests.helpers import ENGINES, LONG, QUICK, ROOT, idvrl
 
 TEXT = """# Température d'une plaque, en °C
 name = "plaque chauffée"
@@ -140,8 +140,9 @@ def test_init_writes_a_file_that_trains(mesh, engine):
 
 @pytest.mark.parametrize("name", ["heated_bracket", "two_materials", "dome"])
 @pytest.mark.usefixtures("few_rollouts")
+@pytest.mark.firedrake
 def test_the_shipped_examples_halve_their_objective(name):
-    summary = iv.train(iv.load_problem(name), iterations=20, **QUICK).summary
+    summary = iv.train(iv.load_problem(name), iterations=20, **LONG).summary
     assert summary["objective"] < 0.5 * summary["uncontrolled_objective"]
 
 
