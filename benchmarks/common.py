@@ -12,10 +12,11 @@ from typing import Any
 from idvrl_fem import Mesh, Problem
 from idvrl_fem.jobs.devices import placed_simulator
 from idvrl_fem.jobs.plants import build_plant, with_settings
-from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.learning.trainer import Trainer, make_trainer
 from idvrl_fem.model.remesh import remesh
-from idvrl_fem.threads import one_thread_pool
+from idvrl_fem.runtime.ranks import Ranks
+from idvrl_fem.runtime.threads import one_thread_pool
 
 RUNS = Path("runs/benchmarks")
 FIGURES = Path("docs/figures")
@@ -29,8 +30,8 @@ def trainer_for(
     problem: Problem, mesh: Mesh | None = None, resolution: int | None = None, **settings: Any
 ) -> Trainer:
     problem = with_settings(remesh(problem, mesh, resolution), settings)
-    simulator, _ = placed_simulator(build_plant(problem), problem.training, None, Team())
-    return make_trainer(simulator, problem.training, Team())
+    simulator, _ = placed_simulator(build_plant(problem), problem.training, None, Ranks())
+    return make_trainer(simulator, problem.training.part(LearnerSettings), Ranks())
 
 
 def past_first_stage(trainer: Any) -> Trainer:

@@ -11,9 +11,9 @@ import numpy as np
 
 import idvrl_fem as iv
 from benchmarks.common import FIGURES, RUNS, print_machine, print_table
+from idvrl_fem.evaluation.performance import Performance
 from idvrl_fem.jobs.plants import build_plant
-from idvrl_fem.learning.rollouts import idle, roll_out
-from idvrl_fem.results.performance import Performance
+from idvrl_fem.rollout.rollouts import idle, roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
 from problems.cylinder_jets import problem
 
@@ -22,8 +22,8 @@ DOZEN = [(x, y) for x in (0.26, 0.33, 0.42) for y in (0.12, 0.17, 0.23, 0.28)]
 
 def flow() -> list[str]:
     simulator = FieldSimulator(build_plant(problem))
-    with simulator.watched_by(watcher := Performance(simulator)):
-        roll_out(simulator, idle(simulator, 1), 0, range(1))
+    watcher = Performance(simulator)
+    roll_out(simulator.watched_by(watcher), idle(simulator, 1), 0, range(1))
     drag, lift = watcher.taken()["values"][problem.steps // 2 :, :, 0, 0].T
     rises = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
     period = problem.time_step * np.diff(rises - lift[rises] / np.diff(lift)[rises]).mean()

@@ -93,8 +93,8 @@ class Agent:
         )
         self._envs = VecNormalize(self._batched, gamma=settings.get("gamma", 0.99))
         if "layers" in settings:
-            critic = "vf" if kind == "PPO" else "qf"
-            network["net_arch"] = {"pi": settings.pop("layers"), critic: [64, 64]}
+            identified = "vf" if kind == "PPO" else "qf"
+            network["net_arch"] = {"pi": settings.pop("layers"), identified: [64, 64]}
         if "log_std_init" in settings:
             network["log_std_init"] = settings.pop("log_std_init")
         self._model = getattr(stable_baselines3, kind)(

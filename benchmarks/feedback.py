@@ -11,7 +11,8 @@ from typing import Any
 import idvrl_fem as iv
 from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
 from benchmarks.feedback_tasks import RUNAWAY_REFERENCE, TASKS
-from idvrl_fem.results.figures import best_known, number
+from idvrl_fem.evaluation.summary import best_known
+from idvrl_fem.runtime.text import number
 
 ALL = {"unstable2d": built_in("unstable2d")} | TASKS
 

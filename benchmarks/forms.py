@@ -20,9 +20,9 @@ from idvrl_fem.forms.variables import set_flat
 from idvrl_fem.jobs.devices import simulator_on
 from idvrl_fem.jobs.plants import build_plant
 from idvrl_fem.jobs.schemes import implicit_if_need_be, scheme_of, watch
-from idvrl_fem.learning.rollouts import idle, roll_out
+from idvrl_fem.rollout.rollouts import idle, roll_out
+from idvrl_fem.runtime.threads import one_thread_pool
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
-from idvrl_fem.threads import one_thread_pool
 
 from irksome import Dt  # isort: skip
 

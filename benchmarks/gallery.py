@@ -7,7 +7,7 @@ from typing import Any
 
 import idvrl_fem as iv
 from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
-from idvrl_fem.results.figures import number
+from idvrl_fem.runtime.text import number
 
 EQUATIONS = (
     "allen_cahn2d",

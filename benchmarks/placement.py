@@ -11,10 +11,10 @@ import idvrl_fem as iv
 from benchmarks.common import RUNS, print_machine, print_table
 from benchmarks.feedback_tasks import TASKS
 from idvrl_fem.discretize.build import discretize
-from idvrl_fem.model.placement import moved, sites_of
-from idvrl_fem.simulation.references import references
+from idvrl_fem.model.placement import movable_parts_of, moved
+from idvrl_fem.optimum.references import references
+from idvrl_fem.runtime.threads import one_thread_pool
 from idvrl_fem.spaces.skfem_space import SkfemSpace
-from idvrl_fem.threads import one_thread_pool
 
 
 def wake(actuator: float, sensor: float | None = None) -> iv.Problem:
@@ -55,24 +55,26 @@ GROUPS = {
 
 def searched(problem: iv.Problem, learned: iv.Problem) -> tuple[float, np.ndarray]:
     """Nelder and Mead's method, from the learned places and from the best two of many others."""
-    sites, space = sites_of(learned), SkfemSpace(problem.mesh)
+    movable, space = movable_parts_of(learned), SkfemSpace(problem.mesh)
 
     def optimum(flat: np.ndarray) -> float:
         places = [
-            it.room.nearest(at) for it, at in zip(sites, flat.reshape(len(sites), -1), strict=True)
+            it.room.nearest(at)
+            for it, at in zip(movable, flat.reshape(len(movable), -1), strict=True)
         ]
-        plant = discretize(moved(problem, sites, np.array(places)), space)
+        plant = discretize(moved(problem, movable, np.array(places)), space)
         known = references(plant, plant.start.state[:, None])
         return known.sensor_optimal or (
             np.inf if plant.readings.are_sensors else known.optimum.objective
         )
 
-    spread, rng = sites[0].room.spread_out(40), np.random.default_rng(0)
+    spread, rng = movable[0].room.spread_out(40), np.random.default_rng(0)
     tried = sorted(
-        (rng.choice(spread, len(sites)).ravel() for _ in range(12 * len(sites) ** 2)), key=optimum
+        (rng.choice(spread, len(movable)).ravel() for _ in range(12 * len(movable) ** 2)),
+        key=optimum,
     )
     results = []
-    for first in (np.concatenate([it.place for it in sites]), *tried[: len(sites) - 1]):
+    for first in (np.concatenate([it.place for it in movable]), *tried[: len(movable) - 1]):
         simplex = first + np.eye(len(first) + 1, len(first), -1) * problem.mesh.extent.max() / 30
         options = {"initial_simplex": simplex, "maxfev": 12 + 25 * len(first)}
         results.append(optimize.minimize(optimum, first, method="Nelder-Mead", options=options))
@@ -81,7 +83,7 @@ def searched(problem: iv.Problem, learned: iv.Problem) -> tuple[float, np.ndarra
 
 
 def places_of(problem: iv.Problem) -> str:
-    return "; ".join(", ".join(f"{x:.4g}" for x in it.place) for it in sites_of(problem))
+    return "; ".join(", ".join(f"{x:.4g}" for x in it.place) for it in movable_parts_of(problem))
 
 
 def rows(name: str) -> Iterator[list[str]]:

@@ -7,6 +7,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -16,12 +17,12 @@ import idvrl_fem as iv
 from benchmarks.common import RUNS, built_in, print_machine, print_table, trainer_for
 from benchmarks.deep_rl import Agent, candidates
 from benchmarks.feedback_tasks import TASKS
-from idvrl_fem.learning.compiled_pass import make_pass
-from idvrl_fem.learning.rollouts import Controller, roll_out
-from idvrl_fem.learning.team import Team
 from idvrl_fem.learning.trainer import make_trainer
+from idvrl_fem.policy.passes import make_pass
+from idvrl_fem.rollout.rollouts import Controller, roll_out
+from idvrl_fem.runtime.ranks import Ranks
+from idvrl_fem.runtime.threads import one_thread_pool
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.threads import one_thread_pool
 
 RACES = {name: TASKS[name] for name in ("noisy_plate", "unstable_rod")}
 RACES["kuramoto_sivashinsky1d"] = built_in("kuramoto_sivashinsky1d")
@@ -56,7 +57,7 @@ class Course:
 
     def ours(self, seed: int) -> Lap:
         """From a built simulator with compiled kernels, as for the rivals. Probing counts."""
-        simulator, settings = self._warmed.simulator, self._warmed.settings.replace(seed=seed)
+        simulator, settings = self._warmed.simulator, replace(self._warmed.settings, seed=seed)
         lap, trainer, step = Lap(0.0, 0, math.inf), None, FieldSimulator.step
         while lap.ratio > CLOSE and not (trainer and trainer.finished):
             counts: list[int] = []
@@ -67,7 +68,7 @@ class Course:
 
             with mock.patch.object(FieldSimulator, "step", counted), one_thread_pool():
                 started = time.perf_counter()
-                trainer = trainer or make_trainer(simulator, settings, Team())
+                trainer = trainer or make_trainer(simulator, settings, Ranks())
                 trainer.step()
                 seconds = time.perf_counter() - started
             ratio = self.ratio(make_pass(trainer.policy, simulator, JUDGED, keep=False))

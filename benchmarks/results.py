@@ -12,7 +12,8 @@ from scipy.spatial import Delaunay
 
 import idvrl_fem as iv
 from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
-from idvrl_fem.results.figures import best_known, number
+from idvrl_fem.evaluation.summary import best_known
+from idvrl_fem.runtime.text import number
 
 LINEAR, NONLINEAR = ("heat1d", "heat1d_boundary", "heat2d"), ("burgers1d", "nagumo1d")
 Rows = Iterator[list[str]]

@@ -17,8 +17,8 @@ from benchmarks.common import (
     trainer_for,
 )
 from idvrl_fem import box
-from idvrl_fem.learning.rollouts import idle, roll_out
-from idvrl_fem.threads import one_thread_pool
+from idvrl_fem.rollout.rollouts import idle, roll_out
+from idvrl_fem.runtime.threads import one_thread_pool
 
 Rows = Iterator[list[str]]
 

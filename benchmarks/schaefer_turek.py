@@ -9,7 +9,7 @@ import numpy as np
 import idvrl_fem as iv
 from benchmarks.common import print_table
 from idvrl_fem.discretize.build import discretize, space_for
-from idvrl_fem.learning.rollouts import constant, roll_out
+from idvrl_fem.rollout.rollouts import constant, roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
 from meshes.make import cylinder_channel, write
 

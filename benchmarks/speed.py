@@ -23,10 +23,10 @@ from benchmarks.common import (
 from benchmarks.plain_firedrake import plain_rollouts
 from benchmarks.plain_torch import plain_iteration
 from idvrl_fem import Sensors
-from idvrl_fem.learning import compiled_pass
-from idvrl_fem.learning.rollouts import constant, roll_out
-from idvrl_fem.learning.torch_pass import TorchPass
-from idvrl_fem.threads import one_thread_pool
+from idvrl_fem.policy import passes
+from idvrl_fem.policy.torch_pass import TorchPass
+from idvrl_fem.rollout.rollouts import constant, roll_out
+from idvrl_fem.runtime.threads import one_thread_pool
 
 LINE_TASKS = ("heat1d", "burgers1d", "nagumo1d", "heat1d_boundary")
 Rows = Iterator[list[str]]
@@ -57,7 +57,7 @@ def against_plain_code() -> Rows:
             "plain": lambda job=plain, count=repeats: [job() for _ in range(count)],
         }
         seconds = side_by_side(jobs, rounds=5 if name == "heat2d" else 15)
-        mine, theirs = seconds["ours"] / 10, 2 * seconds["plain"] / repeats  # Ours runs twins.
+        mine, theirs = seconds["ours"] / 10, 2 * seconds["plain"] / repeats  # Ours runs pairs.
         yield [name, f"{1e3 * mine:.1f}", title, f"{1e3 * theirs:.0f}", f"{theirs / mine:.1f}"]
 
 
@@ -95,15 +95,15 @@ def policies() -> Rows:
     }
     for label, make in cases.items():
         jobs = {"compiled": past_first_stage(make()).step}
-        with mock.patch.object(compiled_pass, "CompiledPass", TorchPass):
+        with mock.patch.object(passes, "CompiledPass", TorchPass):
             jobs["torch"] = past_first_stage(make()).step
         with one_thread_pool():
             alone = side_by_side(jobs, rounds=3, repeats=10)
-            with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+            with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as baseline:
                 try:
                     beside = side_by_side(jobs, rounds=3, repeats=10)
                 finally:
-                    rival.kill()
+                    baseline.kill()
         yield [
             label,
             *(f"{1e3 * alone[it]:.0f}" for it in jobs),
@@ -125,8 +125,8 @@ def breakdown() -> Rows:
 
             return wrapper
 
-        simulator, stepper = trainer.simulator, trainer.simulator.stepper
-        for forcing in simulator.forcings:
+        simulator, stepper = trainer.simulator, trainer.simulator.integrator.stepper
+        for forcing in simulator.integrator.forcings:
             forcing.sample = timed("noise", forcing.sample)
         stepper._solve = timed("solve", stepper._solve)
         if stepper._terms:

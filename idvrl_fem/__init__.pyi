@@ -1,7 +1,14 @@
+from .api.baseline import optimal_controller as optimal_controller
+from .api.black_box import train_black_box as train_black_box
+from .api.environments import make_env as make_env
+from .api.environments import make_vector_env as make_vector_env
+from .api.evaluating import evaluate as evaluate
+from .api.exporting import export_policy as export_policy
+from .api.firedrake_problems import from_firedrake as from_firedrake
+from .api.firedrake_problems import from_ufl as from_ufl
+from .api.firedrake_problems import to_firedrake as to_firedrake
+from .api.training import train as train
 from .cli.main import run_from_command_line as run_from_command_line
-from .errors import DivergenceError as DivergenceError
-from .errors import InputError as InputError
-from .learning.protocol import Simulator as Simulator
 from .mesh.generate import box as box
 from .mesh.mesh import Mesh as Mesh
 from .mesh.read import read_mesh as read_mesh
@@ -33,15 +40,10 @@ from .model.parts import Target as Target
 from .model.problem import Problem as Problem
 from .model.problem_file import load_problem as load_problem
 from .model.settings import Training as Training
-from .results.run import Run as Run
-from .results.run import load_policy as load_policy
-from .workflows.baseline import optimal_controller as optimal_controller
-from .workflows.black_box import train_black_box as train_black_box
-from .workflows.environments import make_env as make_env
-from .workflows.environments import make_vector_env as make_vector_env
-from .workflows.evaluating import evaluate as evaluate
-from .workflows.exporting import export_policy as export_policy
-from .workflows.firedrake_problems import from_firedrake as from_firedrake
-from .workflows.firedrake_problems import from_ufl as from_ufl
-from .workflows.firedrake_problems import to_firedrake as to_firedrake
-from .workflows.training import train as train
+from .rollout.protocols import Simulator as Simulator
+from .runs.run import Run as Run
+from .runs.run import load_policy as load_policy
+from .runtime.errors import DivergenceError as DivergenceError
+from .runtime.errors import InputError as InputError
+
+__version__: str

@@ -22,10 +22,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "firedrake: needs Firedrake")
-
-
 def pytest_runtest_setup(item):
     if item.get_closest_marker("firedrake") and not importlib.util.find_spec("firedrake"):
         if os.environ.get("IDVRL_REQUIRE_FIREDRAKE"):
@@ -48,14 +44,14 @@ def gmsh():
 @pytest.fixture
 def forms():
     """It imports Firedrake, which is slow, and may be absent."""
-    return importlib.import_module("tests.forms")
+    return importlib.import_module("tests.ufl_models")
 
 
 @pytest.fixture
 def few_rollouts(monkeypatch):
     """Evaluation stops at an error of 3%, for tests that need no precise objective."""
     for name in ("_PRECISION", "_PRECISION_BESIDE_OPTIMUM"):
-        monkeypatch.setattr(f"idvrl_fem.results.trials.{name}", 0.03)
+        monkeypatch.setattr(f"idvrl_fem.evaluation.rollouts.{name}", 0.03)
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,9 @@ from click.testing import CliRunner
 from idvrl_fem import Actuator, Dirichlet, Heat, Noise, Problem, Target, Training, box, read_mesh
 from idvrl_fem.cli.main import main
 from idvrl_fem.discretize.build import discretize, space_for
-from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.learning.trainer import make_trainer
+from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 ROOT = Path(__file__).parents[1]
@@ -27,8 +28,6 @@ SPACES_AND_DEGREES = [
 ]
 QUIET = {"plots": False, "verbose": False}
 QUICK = {"engine": "skfem"} | QUIET
-# The longest runs take Firedrake's engine, which keeps the suite without it short.
-LONG = {"engine": "firedrake"} | QUIET
 EXAMPLE_MODELS = sorted(path.stem for path in (ROOT / "examples/models").glob("*.py"))
 
 
@@ -89,7 +88,8 @@ def simulator_of(mesh, equation, duration, time_step, training, **more):
 
 def film(simulator, rollouts=1, control=0.0, seed=0, every=None):
     """Nodal values shaped (times, fields, nodes, rollouts): at the end, or from the start on."""
-    simulator.reset(seed, range(rollouts), paired=False)
+    simulator = simulator.unpaired()
+    simulator.reset(seed, range(rollouts))
     controls = simulator.backend.constant(np.full((rollouts, len(simulator.gram)), control))
     frames = [simulator.states()] if every else []
     for step in range(1, simulator.steps + 1):
@@ -110,7 +110,7 @@ def slope(sizes, errors):
 def trainer_of(problem, network=None, device="host", **settings):
     problem = problem.replace(training=problem.training.replace(**settings))
     simulator = simulate(problem, device)
-    return make_trainer(simulator, problem.training, Team(), network)
+    return make_trainer(simulator, problem.training.part(LearnerSettings), Ranks(), network)
 
 
 def idvrl(*arguments):

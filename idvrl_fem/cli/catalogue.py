@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.shipped import shipped_folder
+from idvrl_fem.runtime.shipped import shipped_folder
 
 
 def _names() -> list[str]:

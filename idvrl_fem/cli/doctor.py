@@ -11,8 +11,8 @@ import torch
 from idvrl_fem.compute.multigrid import has_petsc
 from idvrl_fem.jobs.provenance import installed_version
 from idvrl_fem.mesh.generate import box
-from idvrl_fem.results.pictures import render
-from idvrl_fem.results.staging import mesh_scene
+from idvrl_fem.reporting.pictures import render
+from idvrl_fem.reporting.scene_building import mesh_scene
 
 _ASSEMBLE = """
 from idvrl_fem.mesh.generate import box

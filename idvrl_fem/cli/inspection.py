@@ -4,13 +4,13 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.text import printable
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.text import printable
 
 if TYPE_CHECKING:
     from idvrl_fem.model.problem import Problem
-    from idvrl_fem.results.scene import Scene
+    from idvrl_fem.reporting.scene import Scene
 
 _log = logging.getLogger(__name__)
 _CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
@@ -37,7 +37,7 @@ def mesh_text(mesh: Mesh) -> str:
 
 
 def _draw(scene: "Scene", picture: Path) -> None:
-    from idvrl_fem.results.pictures.render import draw
+    from idvrl_fem.reporting.pictures.render import draw
 
     if picture.suffix.lower() != ".png":
         raise InputError(f"{picture}: the picture's name must end in .png")
@@ -46,7 +46,7 @@ def _draw(scene: "Scene", picture: Path) -> None:
 
 
 def draw_mesh(mesh: Mesh, title: str, picture: Path) -> None:
-    from idvrl_fem.results.staging import mesh_scene
+    from idvrl_fem.reporting.scene_building import mesh_scene
 
     _draw(mesh_scene(mesh, title), picture)
 
@@ -59,11 +59,11 @@ def check_problem(
     **settings: Any,
 ) -> None:
     from idvrl_fem.jobs.advice import tell_reach
-    from idvrl_fem.jobs.messages import Messages
     from idvrl_fem.jobs.plants import build_plant, with_settings
     from idvrl_fem.model.remesh import remesh
-    from idvrl_fem.results.staging import setup_scene
-    from idvrl_fem.threads import one_thread_pool
+    from idvrl_fem.reporting.messages import Messages
+    from idvrl_fem.reporting.scene_building import setup_scene
+    from idvrl_fem.runtime.threads import one_thread_pool
 
     with Messages(verbose=True) as messages:
         problem = with_settings(remesh(problem, mesh, resolution), settings)

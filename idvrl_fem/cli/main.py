@@ -11,8 +11,8 @@ import click
 
 import idvrl_fem
 from idvrl_fem.cli import options
-from idvrl_fem.errors import DivergenceError, InputError
-from idvrl_fem.text import printable
+from idvrl_fem.runtime.errors import DivergenceError, InputError
+from idvrl_fem.runtime.text import printable
 
 if TYPE_CHECKING:
     from idvrl_fem.mesh.mesh import Join
@@ -44,7 +44,7 @@ def _plain_failures() -> Iterator[None]:
 
 
 @click.group(context_settings=_HELP)
-@click.version_option(package_name="idvrl-fem")
+@click.version_option(idvrl_fem.__version__, prog_name="idvrl")
 @click.pass_context
 def main(context: click.Context) -> None:
     """Learn feedback controllers for stochastic PDEs on your own mesh."""
@@ -55,6 +55,7 @@ def run_from_command_line(problem: "Problem") -> None:
     """Train the problem, with the options of `idvrl train` from the command line."""
 
     @click.command(context_settings=_HELP, help=sys.modules["__main__"].__doc__)
+    @click.version_option(idvrl_fem.__version__, prog_name="idvrl")
     @options.training
     def command(**given: Any) -> None:
         with _plain_failures():
@@ -126,9 +127,9 @@ def export(run: Path, **given: Any) -> None:
 @click.argument("run", type=options.PATH)
 def show(run: Path) -> None:
     """Open the fields of RUN in a window, with its control signals."""
-    from idvrl_fem.results import folder
-    from idvrl_fem.results.pictures.render import open_window
-    from idvrl_fem.results.run import result_file
+    from idvrl_fem.reporting.pictures.render import open_window
+    from idvrl_fem.runs import folder
+    from idvrl_fem.runs.run import result_file
 
     open_window(result_file(idvrl_fem.Run(run), folder.SCENE))
 

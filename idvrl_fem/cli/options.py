@@ -7,9 +7,9 @@ from typing import Any, TypeVar, get_args
 import click
 
 import idvrl_fem
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Join
 from idvrl_fem.model.settings import Training
+from idvrl_fem.runtime.errors import InputError
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -70,6 +70,11 @@ training = _group(
     ),
     click.option("--rollouts", type=click.IntRange(min=2), help="In each iteration."),
     _choice("update", "tempered works best. paper is the printed loss, which diverges."),
+    click.option(
+        "--as-printed/--no-as-printed",
+        default=None,
+        help="The paper's Algorithm 1, with none of our aids.",
+    ),
     _choice("inner_product", "pointwise is the paper's SparseForwardPass."),
     _choice("policy", "auto is the CNN on a 2D lattice, and otherwise the FNN."),
     click.option("--time-input/--no-time-input", default=None, help="Whether the policy sees t."),

@@ -7,13 +7,13 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.read import read_mesh
 from idvrl_fem.model.problem_file import FORMAT
-from idvrl_fem.results.storage import write_atomically
+from idvrl_fem.runs.storage import write_atomically
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 
 
 def _toml(value: object) -> str:

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.factors import Factors
+from idvrl_fem.runtime.arrays import Batch, Floats, Sparse
 
 # Called with the right side, and with a first guess that it overwrites with the solution.
 Solve = Callable[[Batch, Batch], None]

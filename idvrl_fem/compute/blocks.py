@@ -10,8 +10,8 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from idvrl_fem.arrays import Sparse
 from idvrl_fem.compute.lanes import add_product, filled_like, load_strip
+from idvrl_fem.runtime.arrays import Sparse
 
 ROWS = 4
 

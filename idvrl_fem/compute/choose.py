@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import padded
 from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver, prolongations_of
 from idvrl_fem.compute.ordering import Dissection
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import usable_memory
+from idvrl_fem.runtime.arrays import Floats, Sparse
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import usable_memory
 
 _log = logging.getLogger(__name__)
 # Up to so many unknowns, by dimension, a factor is small for sure.

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.backend import Operator, Solve
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.normals import GOLDEN, MIXING, TILE
+from idvrl_fem.runtime.arrays import Batch, Floats, Sparse
 
 # Substitution is sequential, so up to this size one dense product serves a GPU better.
 DENSE_INVERSE_SIZE = 4096

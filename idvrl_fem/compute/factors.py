@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
 from idvrl_fem.compute.ordering import Dissection
-from idvrl_fem.errors import InputError
+from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 
 # Minimum degree orders a small matrix as well, unless a pivot such as a pressure's is `_WEAK`.
 _SMALL, _LARGE, _WEAK = 2000, 8000, 1e-4

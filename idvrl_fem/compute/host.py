@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute import kernels, normals
 from idvrl_fem.compute.backend import Operator, Solve
 from idvrl_fem.compute.blocks import ROWS
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.lanes import LANES, STRIP_BYTES
 from idvrl_fem.compute.substitution import substitute, upper_blocks
-from idvrl_fem.progress import jobs_at_once
+from idvrl_fem.runtime.arrays import Batch, Floats, Sparse
+from idvrl_fem.runtime.progress import jobs_at_once
 
 # Below so many multiplications, waking a thread costs more than it saves.
 _WORK_FOR_THREADS = 6_000_000

@@ -9,7 +9,6 @@ from typing import Any
 
 from numba import config, njit
 
-from idvrl_fem.caches import spare_cache
 from idvrl_fem.compute.lanes import (
     LANES,
     STRIP_BYTES,
@@ -21,6 +20,7 @@ from idvrl_fem.compute.lanes import (
     load_strip,
     store,
 )
+from idvrl_fem.runtime.caches import spare_cache
 
 
 def compiled(function: Callable[..., Any]) -> Any:

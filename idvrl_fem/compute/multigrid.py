@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Sparse
 from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
-from idvrl_fem.errors import InputError
+from idvrl_fem.runtime.arrays import Batch, Sparse
+from idvrl_fem.runtime.errors import InputError
 
 _MAX_ITERATIONS = 500
 

@@ -7,8 +7,8 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-from idvrl_fem.arrays import Ints, Sparse
 from idvrl_fem.compute.kernels import compiled
+from idvrl_fem.runtime.arrays import Ints, Sparse
 
 
 @compiled

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Ints, Sparse
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.kernels import compiled
 from idvrl_fem.compute.lanes import LANES, add_product, filled, load, store
-from idvrl_fem.limits import check_memory
+from idvrl_fem.runtime.arrays import Batch, Ints, Sparse
+from idvrl_fem.runtime.limits import check_memory
 
 
 @compiled

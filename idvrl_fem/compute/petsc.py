@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Sparse
 from idvrl_fem.compute.backend import Backend, Solve
-from idvrl_fem.errors import InputError
-from idvrl_fem.launchers import mpi_on_its_own
+from idvrl_fem.runtime.arrays import Batch, Sparse
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.launchers import mpi_on_its_own
 
 with mpi_on_its_own():
     from petsc4py import PETSc

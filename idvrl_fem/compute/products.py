@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Operator
 from idvrl_fem.compute.blocks import ROWS, block_product, in_blocks
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.kernels import compiled
 from idvrl_fem.compute.lanes import add_product, filled_like, load_strip, store
+from idvrl_fem.runtime.arrays import Batch, Floats, Ints, Sparse
 
 # The coefficient of each product of readings, which are given by their numbers.
 Monomials = Mapping[tuple[int, ...], float]

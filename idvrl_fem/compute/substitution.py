@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.compute.blocks import ROWS, block_product, plus
 from idvrl_fem.compute.kernels import compiled
 from idvrl_fem.compute.lanes import filled_like, load_strip, store
+from idvrl_fem.runtime.arrays import Floats, Sparse
 
 _OVERHEAD = 6  # What a block costs besides its columns, in columns.
 

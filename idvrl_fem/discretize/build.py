@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
 from idvrl_fem.discretize import channels, markers
 from idvrl_fem.discretize.goals import make_drive, place_targets
 from idvrl_fem.discretize.observation import Observation
@@ -18,13 +17,14 @@ from idvrl_fem.discretize.start import (
 )
 from idvrl_fem.discretize.unknowns import find_unknowns
 from idvrl_fem.discretize.weak_form import WeakForm, with_prescribed_rows
-from idvrl_fem.errors import InputError
 from idvrl_fem.model.conditions import Periodic
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.cost import Cost, Functional
 from idvrl_fem.plant.display import Display
 from idvrl_fem.plant.parts import Range, Start
 from idvrl_fem.plant.plant import Dynamics, Numerics, Plant
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.choose import make_space
 from idvrl_fem.spaces.revolved import Revolved
 from idvrl_fem.spaces.space import Space
@@ -32,14 +32,16 @@ from idvrl_fem.spaces.space import Space
 
 def degree_of(problem: Problem) -> int:
     needs_quadratic = bool(problem.equation.lower_order_fields)
-    if needs_quadratic and (problem.training.degree == 1 or problem.training.backend == "fd"):
+    if needs_quadratic and (
+        problem.discretization.degree == 1 or problem.discretization.backend == "fd"
+    ):
         raise InputError(f"'{problem.equation.type_name}' needs --backend=fem with --degree 2")
-    return problem.training.degree or (2 if needs_quadratic else 1)
+    return problem.discretization.degree or (2 if needs_quadratic else 1)
 
 
 def space_for(problem: Problem) -> Space:
     settings, is_periodic = (
-        problem.training,
+        problem.discretization,
         any(isinstance(it, Periodic) for it in problem.conditions),
     )
     if settings.element == "dg" and (is_periodic or problem.equation.lower_order_fields):
@@ -89,7 +91,7 @@ def complete(
     warm_up = problem.start.warm_up and max(1, round(problem.start.warm_up / problem.time_step))
     found = channels.make_channels(problem, space, scope, observation, profiles, domain)
     drawn = markers.with_named_inputs(profiles, dynamics, space, unknowns)
-    settings, equation = problem.training, problem.equation
+    settings, equation = problem.discretization, problem.equation
     return Plant(
         problem.time_step,
         problem.steps,

@@ -8,18 +8,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
 from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.discretize.observation import Observation
 from idvrl_fem.discretize.points import Points, Scope, formula_at
 from idvrl_fem.discretize.unknowns import Unknowns
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample, variables_of
 from idvrl_fem.plant.parts import Channel
+from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
 _log = logging.getLogger(__name__)
@@ -199,7 +199,7 @@ def _smoothing(problem: Problem, space: Space, unknowns: Unknowns) -> tuple[Spar
     mass, stiffness = on_each_field(space.mass), on_each_field(space.assemble("stiffness"))
     matrix = mass + problem.noise.correlation_length**2 * stiffness
     tested = sparse.csr_array(sparse.diags_array(1.0 - unknowns.prescribed) @ mass)
-    return tested, LinearSolver(matrix, space.mesh.dimension, problem.training.solver)
+    return tested, LinearSolver(matrix, space.mesh.dimension, problem.discretization.solver)
 
 
 def _check_actuators_act(problem: Problem, channels: list[Channel]) -> None:

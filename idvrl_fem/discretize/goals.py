@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.discretize.points import Points, Scope, formula_at
 from idvrl_fem.discretize.shapes import quadrature_of
 from idvrl_fem.discretize.weak_form import WeakForm
-from idvrl_fem.errors import InputError
 from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
 from idvrl_fem.plant.cost import Balance, Limit, PlacedTarget
 from idvrl_fem.plant.drive import Drive
+from idvrl_fem.runtime.arrays import Floats, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
 # In squared tolerances: all inputs at their usual size, and a point that is right at its limit.

@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Mesh
@@ -15,6 +14,7 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import sample
 from idvrl_fem.plant.display import Marker, MarkerKind
 from idvrl_fem.plant.plant import Dynamics
+from idvrl_fem.runtime.arrays import Floats, Ints
 from idvrl_fem.spaces.space import Space
 
 _MOST_SENSORS = 200

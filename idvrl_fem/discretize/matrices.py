@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.model.equation import Term
+from idvrl_fem.runtime.arrays import Floats, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
 _log = logging.getLogger(__name__)

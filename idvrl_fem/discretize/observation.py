@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
 from idvrl_fem.discretize.shapes import quadrature_of
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.generate import lattice
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
@@ -19,7 +17,9 @@ from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.model.parts import Sensors, Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
-from idvrl_fem.plant.parts import Moment, OfState, Readings
+from idvrl_fem.plant.parts import OfState, Readings, StepContext
+from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
 # By the number of coordinates. The first two are the paper's grids.
@@ -133,10 +133,10 @@ class Observation:
         places = (Points(self._points[rows % len(self._points)]) for rows, _ in drifts)
         readers = [StateAtPoints(scope, points, backend) for points in places]
 
-        def drift(state: Batch, moment: Moment) -> Batch:
+        def drift(state: Batch, context: StepContext) -> Batch:
             total = backend.zeros(self.matrix.shape[0], state.shape[1])
             for (rows, value), at in zip(drifts, readers, strict=True):
-                total[rows] += at.move_to(state, moment).coefficient(value)
+                total[rows] += at.move_to(state, context).coefficient(value)
             return total
 
         return drift

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import padded
@@ -16,7 +15,8 @@ from idvrl_fem.model.formula import parse
 from idvrl_fem.model.parameters import definitions_of
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Coefficient, Value, sample_by_region, variables_of
-from idvrl_fem.plant.parts import Moment, OfState
+from idvrl_fem.plant.parts import OfState, StepContext
+from idvrl_fem.runtime.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.spaces.space import Quadrature, Space
 
 # From an axis, or None for the values themselves, to the operator on nodal values.
@@ -25,7 +25,7 @@ Sampling = Callable[[int | None], Sparse]
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """What formulas can name. `rows` are those of a `Moment`'s values, `usual` at rest."""
+    """What formulas can name. `rows` are those of a `StepContext`'s values, `usual` at rest."""
 
     mesh: Mesh
     unknowns: Unknowns
@@ -45,12 +45,12 @@ class Scope:
     def usual_by_name(self) -> dict[str, float]:
         return {name: float(self.usual[row]) for name, row in self.rows.items()}
 
-    def batch(self, states: Floats, t: float) -> tuple[Batch, Moment]:
+    def batch(self, states: Floats, t: float) -> tuple[Batch, StepContext]:
         """States in columns as a batch on the host, with all names at their usual values."""
         host, count = Host(np.float64), states.shape[1]
         batch, values = (host.zeros(len(it), padded(count)) for it in (states, self.usual))
         batch[:], batch[:, :count], values[:] = states[:, :1], states, self.usual[:, None]
-        return batch, Moment(t, batch, values)
+        return batch, StepContext(t, batch, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +104,8 @@ class StateAtPoints:
         self._constants: dict[str, Batch] = {}
         self.was_read = False
 
-    def move_to(self, state: Batch, moment: Moment, lead: float = 0.0) -> "StateAtPoints":
-        self._state, self._t, self._values = state, moment.t + lead, moment.values
+    def move_to(self, state: Batch, context: StepContext, lead: float = 0.0) -> "StateAtPoints":
+        self._state, self._t, self._values = state, context.t + lead, context.values
         self._fresh.clear()
         return self
 
@@ -179,4 +179,4 @@ class StateAtPoints:
 def formula_at(value: Coefficient, scope: Scope, points: Points, backend: Backend) -> OfState:
     """Its result broadcasts to (points, rollouts)."""
     at = StateAtPoints(scope, points, backend)
-    return lambda state, moment: at.move_to(state, moment).coefficient(value)
+    return lambda state, context: at.move_to(state, context).coefficient(value)

@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.products import polynomial_operator
@@ -17,7 +16,8 @@ from idvrl_fem.discretize.polynomial import polynomials_of
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation, Term
 from idvrl_fem.model.values import Coefficient, variables_of
-from idvrl_fem.plant.parts import AddTerms, Moment
+from idvrl_fem.plant.parts import AddTerms, StepContext
+from idvrl_fem.runtime.arrays import Batch, Floats, Sparse
 
 # A field, and the axis of its test function's derivative, if any.
 Test = tuple[str, int | None]
@@ -82,9 +82,9 @@ class PointwiseTerms:
             Adder(self.scope, place, backend, factor, self.reach, True) for place in self.places
         ]
 
-        def add(state: Batch, moment: Moment, right: Batch) -> None:
+        def add(state: Batch, context: StepContext, right: Batch) -> None:
             for adder in adders:
-                adder(state, moment, right)
+                adder(state, context, right)
 
         return add
 
@@ -132,24 +132,24 @@ class Adder:
         )
         return self._backend.operator(matrix, None if term.kind == "rate" else offset)
 
-    def __call__(self, state: Batch, moment: Moment, right: Batch) -> None:
-        at = self.at.move_to(state, moment, self._place.lead)
+    def __call__(self, state: Batch, context: StepContext, right: Batch) -> None:
+        at = self.at.move_to(state, context, self._place.lead)
         for term, usual, operator in self._scaled:
             rows = self._rows(tuple(right.shape))
-            operator((state - moment.before) / self._reach if term.kind == "rate" else state, rows)
+            operator((state - context.before) / self._reach if term.kind == "rate" else state, rows)
             rows *= usual - at.coefficient(term.coefficient)
             right += rows
         if self._fused:
             self._fused(state, right, True)
         scratch = self._scratch(right.shape[1])
-        for test, density in self._densities(state, moment):
+        for test, density in self._densities(state, context):
             # The kernels check no bounds, and an equation may return any shape that broadcasts.
             if getattr(density, "shape", None) != scratch.shape or density.dtype != scratch.dtype:
                 scratch[:] = density
                 density = scratch
             self._integral(test)(density, right, True)
 
-    def _densities(self, state: Batch, moment: Moment) -> Iterator[tuple[Test, Batch]]:
+    def _densities(self, state: Batch, context: StepContext) -> Iterator[tuple[Test, Batch]]:
         place, at = self._place, self.at
         if place.equation is not None and not self._fused:
             yield from (((row, None), it) for row, it in place.equation.source(at).items())
@@ -160,7 +160,7 @@ class Adder:
         for term, held in self._terms:
             of, missing = term.of or term.row, held - at.coefficient(term.coefficient)
             if term.kind == "rate":
-                before = self._before.move_to(moment.before, moment).value(of)
+                before = self._before.move_to(context.before, context).value(of)
                 yield (term.row, None), missing * (at.value(of) - before) / self._reach
                 continue
             missing = -missing if term.kind == "weak_derivative" else missing

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
 from idvrl_fem.model.parts import Target
 from idvrl_fem.model.values import Value, sample
+from idvrl_fem.runtime.arrays import Bools, Floats
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Quadrature, Space
 
 _log = logging.getLogger(__name__)

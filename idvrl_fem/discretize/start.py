@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Bools, Floats, Ints
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.discretize.points import Points, Scope, formula_at
 from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
-from idvrl_fem.plant.parts import Moment, OfState
+from idvrl_fem.plant.parts import OfState, StepContext
 from idvrl_fem.plant.plant import Dynamics
+from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints
 from idvrl_fem.spaces.space import Space
 
 
@@ -53,10 +53,10 @@ def start_drift(
             formula_at(it, scope, at, backend) for (it, _), at in zip(parts, places, strict=True)
         ]
 
-        def drift(state: Batch, moment: Moment) -> Batch:
+        def drift(state: Batch, context: StepContext) -> Batch:
             total = 0 * state
             for (_, rows), value in zip(parts, values, strict=True):
-                total[rows] += value(state, moment) - backend.constant(start[rows, None])
+                total[rows] += value(state, context) - backend.constant(start[rows, None])
             return total
 
         return drift

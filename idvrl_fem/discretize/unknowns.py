@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.factors import Factors
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.model.conditions import Dirichlet, OnBoundary, Periodic
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
 
@@ -80,7 +80,7 @@ def fields_under(condition: OnBoundary, problem: Problem) -> tuple[str, ...]:
 
 def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) -> Unknowns:
     """`held` fixes more nodal values, of all fields. It is NaN where they are free."""
-    twins = _periodic_twins(problem, space)
+    partners = _periodic_partners(problem, space)
     extensions, fixed, prescriptions = [], [], []
     sources: list[Ints] = []
     for number, field in enumerate(problem.equation.fields):
@@ -89,18 +89,18 @@ def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) ->
         for k, condition in enumerate(problem.conditions):
             if isinstance(condition, Dirichlet) and field in fields_under(condition, problem):
                 nodes = space.nodes_on(space.mesh.facets(*condition.on))
-                followed[twins[nodes]] = k
+                followed[partners[nodes]] = k
                 if variables_of(condition.value) <= set(AXES):
-                    values[twins[nodes]] = sample(condition.value, space.nodes[nodes])
+                    values[partners[nodes]] = sample(condition.value, space.nodes[nodes])
                 else:
-                    values[twins[nodes]], changing[k] = np.nan, condition.value
+                    values[partners[nodes]], changing[k] = np.nan, condition.value
         if held is not None:
             given = held[number * space.size :][: space.size]
             values = np.where(np.isnan(given), values, given)
         embedding = sparse.eye_array(space.size, format="csr")
         if field in problem.equation.lower_order_fields:
             embedding = space.from_vertices
-        own = twins[: embedding.shape[1]]
+        own = partners[: embedding.shape[1]]
         free = np.unique(own[np.isnan(values[own])])
         copies = sparse.eye_array(len(own), format="csr")[own]
         extensions.append(embedding @ copies[:, free])
@@ -128,9 +128,9 @@ def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) ->
     )
 
 
-def _periodic_twins(problem: Problem, space: Space) -> Ints:
+def _periodic_partners(problem: Problem, space: Space) -> Ints:
     """For each node, the node whose value it takes."""
-    twins = np.arange(space.size)
+    partners = np.arange(space.size)
     fractions = (space.nodes - space.mesh.lower) / space.mesh.extent
     periodic = [part for part in problem.conditions if isinstance(part, Periodic)]
     for name in sorted({name for part in periodic for name in part.axes}):
@@ -147,5 +147,5 @@ def _periodic_twins(problem: Problem, space: Space) -> Ints:
             )
         wrap = np.arange(space.size)
         wrap[high] = low[matches]
-        twins = wrap[twins]
-    return twins
+        partners = wrap[partners]
+    return partners

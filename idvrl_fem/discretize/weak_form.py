@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.host import Host
 from idvrl_fem.discretize.matrices import lumped, term_matrix, upwinding
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
 from idvrl_fem.discretize.pointwise import Adder, Place, PointwiseTerms, Test
 from idvrl_fem.discretize.unknowns import fields_under
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.algebra import FREE, combined, linear_parts, substituted
@@ -26,8 +24,10 @@ from idvrl_fem.model.conditions import OnBoundary
 from idvrl_fem.model.equation import Term
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Coefficient, sample_by_region, variables_of
-from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Dynamics
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Quadrature, Space
 
 _TRIAL_TIMES = 9
@@ -125,7 +125,7 @@ class WeakForm:
             )
             if not _is_steady(term.coefficient):
                 place.terms.append((term, np.asarray(usual)))
-        shares: Sparse | float = float(self._problem.training.lumped)
+        shares: Sparse | float = float(self._problem.discretization.lumped)
         if drifts := [term for term in terms if term.kind == "transport"]:
             spreads = [
                 it for term, it in zip(terms, found, strict=True) if "diffusion" in term.kind
@@ -151,14 +151,14 @@ class WeakForm:
             parts: list[Any] = [*problem.actuators, *problem.ranges.values()]
             ends = np.array([(part.min, part.max) for part in parts], dtype=float).T[..., None]
             moments += [
-                Moment(t, state, np.where(np.isnan(end), usual.values, end))
+                StepContext(t, state, np.where(np.isnan(end), usual.values, end))
                 for t in np.linspace(0, problem.duration, _TRIAL_TIMES)
                 for end in ends
             ]
-        for moment in moments:
+        for context in moments:
             yield sum(
                 self._space.assemble(
-                    "derivative", self._usual(it.coefficient, place, moment), it.axis
+                    "derivative", self._usual(it.coefficient, place, context), it.axis
                 )
                 for it in drifts
             )
@@ -184,7 +184,7 @@ class WeakForm:
             if name in fields:
                 assert quadrature is not None
                 usual = self._usual(part, place)
-                matrix = lumped(quadrature.mass(usual), float(self._problem.training.lumped))
+                matrix = lumped(quadrature.mass(usual), float(self._problem.discretization.lumped))
                 self._add_matrix(row, name, -matrix)
                 if not _is_steady(part):
                     place.terms.append(
@@ -218,14 +218,14 @@ class WeakForm:
         self._load -= self._testing(row) @ on_fixed
 
     def _usual(
-        self, value: Coefficient, place: Place, moment: Moment | None = None
+        self, value: Coefficient, place: Place, context: StepContext | None = None
     ) -> float | Floats:
         """At the start, with the inputs at rest and the ranges at their middles."""
         if not isinstance(value, str | dict):
             return value
         state, start = self._start
         at = StateAtPoints(self._scope, place.points, Host(np.float64)).move_to(
-            state, moment or start
+            state, context or start
         )
         values = np.broadcast_to(at.coefficient(value)[:, 0], len(place.points.places)).copy()
         if not np.isfinite(values).all():
@@ -234,13 +234,13 @@ class WeakForm:
 
     def _tried(self, place: Place) -> tuple[Floats, bool]:
         """What it adds at the start, and whether that depends on anything."""
-        host, (state, moment) = Host(np.float64), self._start
+        host, (state, context) = Host(np.float64), self._start
         add, right = (
             Adder(self._scope, place, host, 1.0, self._reach, fuses=False),
             host.zeros(len(self._load), state.shape[1]),
         )
         with np.errstate(all="ignore"):
-            add(state, replace(moment, t=-place.lead), right)
+            add(state, replace(context, t=-place.lead), right)
         if not np.isfinite(right).all():
             raise InputError("a source or a flux is not finite at the start. Check its formula")
         return right[:, 0], add.at.was_read

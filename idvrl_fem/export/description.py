@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.results.trained_policy import TrainedPolicy
+from idvrl_fem.runs.trained_policy import TrainedPolicy
 
 _MOST_LISTED = 200
 

@@ -8,9 +8,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.learning.networks import CLOCK_SIZE, Cnn, Gru, kind_of
-from idvrl_fem.results.trained_policy import TrainedPolicy
+from idvrl_fem.policy.networks import CLOCK_SIZE, Cnn, Gru, kind_of
+from idvrl_fem.runs.trained_policy import TrainedPolicy
+from idvrl_fem.runtime.errors import InputError
 
 
 def _harmless(text: str) -> str:

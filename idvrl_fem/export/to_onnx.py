@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.results.trained_policy import TrainedPolicy
+from idvrl_fem.runs.trained_policy import TrainedPolicy
+from idvrl_fem.runtime.errors import InputError
 
 
 class _Step(nn.Module):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import ufl
 
-from idvrl_fem.arrays import Floats
 from idvrl_fem.discretize.channels import without_tails
-from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.problem import FormActuator
 from idvrl_fem.forms.variables import Variables, flat, terminals_of
 from idvrl_fem.model.parts import Actuator
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 

@@ -7,12 +7,12 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.host import Host
 from idvrl_fem.forms.system import Kernel, RateOfCost, Remainder, value_of
 from idvrl_fem.plant.cost import Functional
-from idvrl_fem.plant.parts import AddTerms, Moment, OfState
+from idvrl_fem.plant.parts import AddTerms, OfState, StepContext
+from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints, Sparse
 
 _CACHED_VALUES = 20_000_000
 
@@ -95,12 +95,12 @@ class FormTerms:
             None if remainder.rate is None else evaluate.host.operator(testing @ remainder.rate)
         )
 
-        def add(state: Batch, moment: Moment, right: Batch) -> None:
+        def add(state: Batch, context: StepContext, right: Batch) -> None:
             total, states, rates, _ = evaluate.buffers(state.shape[1])
             if of_rate:
-                evaluate.set_rate((state - moment.before) / self.lead)
+                evaluate.set_rate((state - context.before) / self.lead)
             total = right if _is_double(right) else total
-            of_kernel(evaluate(state, moment.t + self.lead), total, total is right)
+            of_kernel(evaluate(state, context.t + self.lead), total, total is right)
             of_state(states, total, True)
             if of_rate:
                 of_rate(rates, total, True)
@@ -113,7 +113,7 @@ class FormTerms:
 def functional_of(cost: RateOfCost, embedding: Embedding) -> Functional:
     def by_kernel(backend: Backend) -> OfState:
         evaluate = _Evaluation(cost.kernel, embedding, backend)
-        return lambda state, moment: backend.constant(evaluate(state, moment.t)[0])
+        return lambda state, context: backend.constant(evaluate(state, context.t)[0])
 
     if cost.hessian is None or (gradient := cost.gradient) is None:
         return Functional(by_kernel)
@@ -129,10 +129,10 @@ def functional_of(cost: RateOfCost, embedding: Embedding) -> Functional:
         weigh = host.operator(hessian / 2)
         buffers = cache(lambda width: [host.zeros(len(embedding.free), width) for _ in range(2)])
 
-        def rate(state: Batch, moment: Moment) -> Batch:
+        def rate(state: Batch, context: StepContext) -> Batch:
             (own, weighed), (value, slope) = (
                 buffers(state.shape[1]),
-                at_zero(moment.t * cost.varies),
+                at_zero(context.t * cost.varies),
             )
             own = _in_double(state, backend, own)
             weigh(own, weighed)

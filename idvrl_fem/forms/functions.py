@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
 from idvrl_fem.compute.factors import Factors
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.variables import flat, set_flat
 from idvrl_fem.mesh.neighbours import Neighbours
+from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 _lifts: dict[tuple[Any, bytes], Sparse] = {}

@@ -15,11 +15,11 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from pyop2 import compilation, global_kernel
 
-from idvrl_fem.arrays import Floats
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.forms.system import Kernel
 from idvrl_fem.forms.variables import Variables, flat, set_flat
+from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 _log = logging.getLogger(__name__)

@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from idvrl_fem.arrays import Ints, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.system import Elements
 from idvrl_fem.mesh.mesh import AXES
+from idvrl_fem.runtime.arrays import Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.firedrake_space import to_scipy
 from idvrl_fem.spaces.native.geometry import Geometry, Nodes, degree_of

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.actuators import interpolated
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.model import Model, listed_conditions
@@ -13,6 +12,7 @@ from idvrl_fem.forms.posing import pose
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.forms.system import System
 from idvrl_fem.forms.variables import Variables, set_flat
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.skfem_space import SkfemSpace
 from idvrl_fem.spaces.space import matching_nodes

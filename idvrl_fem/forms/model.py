@@ -8,9 +8,9 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.variables import Variables, flat
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 

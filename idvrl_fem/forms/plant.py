@@ -6,19 +6,19 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats
 from idvrl_fem.discretize import channels
 from idvrl_fem.discretize.build import complete
 from idvrl_fem.discretize.points import Scope
 from idvrl_fem.discretize.start import with_prescribed_start
 from idvrl_fem.discretize.unknowns import Unknowns, find_unknowns
 from idvrl_fem.discretize.weak_form import WeakForm, with_prescribed_rows
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.batched import Embedding, FormTerms, functional_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.forms.system import System, value_of
 from idvrl_fem.model.conditions import Dirichlet, Periodic
 from idvrl_fem.plant.plant import Dynamics, Plant
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 
 
 def plant_of(problem: FormProblem) -> Plant:
@@ -59,7 +59,7 @@ def plant_of(problem: FormProblem) -> Plant:
 
 
 def _checked_system(problem: FormProblem) -> System:
-    system, settings = problem.system, problem.training
+    system, settings = problem.system, problem.discretization
     if system is None:
         raise InputError(
             "this run was posed with Firedrake's own objects, and a run folder holds no code. Pose "

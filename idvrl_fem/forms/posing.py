@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from idvrl_fem.arrays import Bools, Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.actuators import interpolated, read_actuators
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.model import Model
@@ -16,6 +14,8 @@ from idvrl_fem.forms.residual import Split, rate_of_cost, split_residual
 from idvrl_fem.forms.system import System
 from idvrl_fem.forms.variables import flat, set_flat, terminals_of
 from idvrl_fem.model.parts import Target
+from idvrl_fem.runtime.arrays import Bools, Floats
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 

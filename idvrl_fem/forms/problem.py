@@ -5,13 +5,13 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, model_validator
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.forms.system import System
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.parts import Actuator, Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.spec import Count, Listed, Names, Typed
 from idvrl_fem.model.values import Value
+from idvrl_fem.runtime.arrays import Batch
 
 
 class FormEquation(Equation, name="ufl"):

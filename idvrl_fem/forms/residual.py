@@ -11,11 +11,11 @@ from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from idvrl_fem.arrays import Floats, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.kernels import OneByOne, kernel_for
 from idvrl_fem.forms.system import Kernel, RateOfCost, Remainder
 from idvrl_fem.forms.variables import Variables, terminals_of
+from idvrl_fem.runtime.arrays import Floats, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.firedrake_space import to_scipy
 

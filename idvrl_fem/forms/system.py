@@ -7,10 +7,10 @@ from typing import Any, NoReturn, Protocol, Self
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
-from idvrl_fem.errors import InputError
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.simplex_space import SimplexSpace
 from idvrl_fem.spaces.space import Space
 

@@ -6,8 +6,8 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 

@@ -1,1 +1,1 @@
-"""What the public functions share: plants, grounds, the training loop and its end."""
+"""What the public functions share: plants, training set-ups, the training loop and its end."""

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from idvrl_fem.evaluation.reach import best_reach
 from idvrl_fem.jobs.schemes import implicit
 from idvrl_fem.model.equations import Heat, System
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.results.figures import number
-from idvrl_fem.simulation.calibration import deepest_dip
-from idvrl_fem.simulation.reach import best_reach
+from idvrl_fem.runtime.text import number
+from idvrl_fem.simulation.diagnostics import deepest_dip
 
 _log = logging.getLogger(__name__)
 _NOTICEABLE_DIP = 0.05

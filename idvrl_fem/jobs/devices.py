@@ -10,14 +10,15 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.learning.compiled_pass import make_pass
-from idvrl_fem.learning.policy import make_policy
-from idvrl_fem.learning.team import Team
+from idvrl_fem.learning.first_policy import make_policy
+from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.model.settings import Training
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.policy.passes import make_pass
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.ranks import Ranks
+from idvrl_fem.runtime.threads import allowed_threads
 from idvrl_fem.simulation.simulator import FieldSimulator
-from idvrl_fem.threads import allowed_threads
 
 _log = logging.getLogger(__name__)
 CPU = torch.device("cpu")
@@ -58,7 +59,7 @@ def simulator_on(plant: Plant, gpu: torch.device | None) -> FieldSimulator:
 
 
 def placed_simulator(
-    plant: Plant, settings: Training, network: nn.Module | None, team: Team
+    plant: Plant, settings: Training, network: nn.Module | None, ranks: Ranks
 ) -> tuple[FieldSimulator, torch.device]:
     """With "auto", whichever is faster. torch's sparse solves can make a GPU the slower one."""
     worthwhile = network is not None or len(plant.display.nodes) >= _NODES_FOR_GPU
@@ -66,7 +67,7 @@ def placed_simulator(
     if gpu is None or settings.device != "auto":
         return simulator_on(plant, gpu), gpu or CPU
 
-    count, on_cpu = len(team.share(settings.rollouts)), simulator_on(plant, None)
+    count, on_cpu = len(ranks.share(settings.rollouts)), simulator_on(plant, None)
     seconds = [seconds_per_step(on_cpu, CPU, settings, network, count), float("inf")]
     try:
         with plain_memory_errors():
@@ -74,7 +75,7 @@ def placed_simulator(
             seconds[1] = seconds_per_step(on_gpu, gpu, settings, network, count)
     except MemoryError:
         _log.info("The job does not fit on the GPU.")
-    cpu_time, gpu_time = (team.total(torch.tensor(seconds)) / team.size).tolist()
+    cpu_time, gpu_time = (ranks.total(torch.tensor(seconds)) / ranks.size).tolist()
     _log.info("A step takes %.3g s on the CPU, and %.3g s on the GPU.", cpu_time, gpu_time)
     return (on_gpu, gpu) if gpu_time < cpu_time else (on_cpu, CPU)
 
@@ -87,7 +88,7 @@ def seconds_per_step(
     rollouts: int,
 ) -> float:
     """The least of a few, since the first also compiles and allocates."""
-    policy = make_policy(simulator, settings, network).to(device)
+    policy = make_policy(simulator, settings.part(LearnerSettings), network).to(device)
     controller, times = make_pass(policy, simulator, rollouts, keep=False), []
     for _ in range(_TIMED_STEPS):
         observation = simulator.reset(0, range(rollouts))

@@ -11,14 +11,14 @@ import numpy as np
 
 from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.discretize.size import check_size, nodes_of
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.jobs.advice import warn_of_dips
 from idvrl_fem.jobs.schemes import checked_at_rest
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.simulation.calibration import fluctuation
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.simulation.diagnostics import fluctuation
 from idvrl_fem.spaces.choose import ENGINE_TITLES
 
 _log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def with_settings(problem: Problem, changes: dict[str, Any]) -> Problem:
 
 def build_plant(problem: Problem, ranks: int = 1, rho: float | None = None) -> Plant:
     """`rho` spares measuring it again."""
-    check_size(problem, ranks)
+    check_size(problem, problem.training.rollouts, ranks)
     for repair in problem.mesh.repairs:
         _log.info("Mesh: %s.", repair)
     if nodes_of(problem) > _MANY_NODES:

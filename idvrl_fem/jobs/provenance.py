@@ -7,9 +7,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from idvrl_fem import __version__
 from idvrl_fem.model.settings import Training
 
-_PACKAGES = ("idvrl-fem", "numpy", "scipy", "numba", "torch", "scikit-fem", "firedrake", "pyvista")
+_PACKAGES = ("numpy", "scipy", "numba", "torch", "scikit-fem", "firedrake", "pyvista")
 
 
 def installed_version(package: str) -> str | None:
@@ -29,6 +30,6 @@ def provenance(settings: Training) -> dict[str, Any]:
     versions = {name: version for name in _PACKAGES if (version := installed_version(name))}
     return {
         "command": _command(),
-        "versions": {"Python": platform.python_version(), **versions},
+        "versions": {"Python": platform.python_version(), "idvrl-fem": __version__, **versions},
         "training": settings.model_dump(mode="json"),
     }

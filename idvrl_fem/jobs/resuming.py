@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.jobs.training_loop import Destination
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.settings import Training
-from idvrl_fem.results import folder, problem_store
-from idvrl_fem.results.storage import parse_json, unpack
+from idvrl_fem.runs import folder, problem_store
+from idvrl_fem.runs.storage import parse_json, unpack
+from idvrl_fem.runtime.errors import InputError
 
 _MAY_CHANGE = ("iterations", "device", "engine")
 

@@ -7,12 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from idvrl_fem.learning.compiled_pass import make_pass
-from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.rollouts import idle
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.simulation.simulator import FieldSimulator, WarmUpError
-from idvrl_fem.simulation.stiffness import WATCHED, Gauge, Stiffness, limit_of
+from idvrl_fem.policy.passes import make_pass
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.rollout.rollouts import idle
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.simulation.stiffness import WATCHED, Stiffness, StiffnessEstimator, limit_of
+from idvrl_fem.simulation.warm_up import WarmUpError
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
@@ -47,7 +48,7 @@ def checked_at_rest(plant: Plant) -> Plant:
     """From the start, and from a state as large as the targets."""
     if plant.dynamics.terms is None or plant.is_implicit:
         return plant
-    found = Gauge(plant).before_any_rollout()
+    found = StiffnessEstimator(plant).before_any_rollout()
     if _calls_for_implicit(plant, found):
         return implicit(plant)
     _warn(plant, max(found.stiff, found.growth))
@@ -63,7 +64,7 @@ def watch(simulator: FieldSimulator, policy: Policy | None, may_restart: bool = 
     steer = (
         idle(simulator, WATCHED) if policy is None else make_pass(policy, simulator, WATCHED, False)
     )
-    found = Gauge(plant).along(simulator, steer)
+    found = StiffnessEstimator(plant).along(simulator, steer)
     if may_restart and _calls_for_implicit(plant, found):
         raise TooStiff
     if not may_restart:

@@ -13,22 +13,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from idvrl_fem.arrays import Arrays
-from idvrl_fem.errors import DivergenceError, InputError
-from idvrl_fem.jobs.grounds import Grounds
-from idvrl_fem.jobs.judging import finish
-from idvrl_fem.jobs.messages import Messages
-from idvrl_fem.learning.placing import Placing
-from idvrl_fem.learning.policy import Policy
-from idvrl_fem.learning.protocol import Simulator
-from idvrl_fem.learning.team import Team
+from idvrl_fem.jobs.finishing import finish
+from idvrl_fem.jobs.setups import Setup
+from idvrl_fem.learning.paired.placement.search import PlacementSearch
+from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
-from idvrl_fem.model.settings import Training
-from idvrl_fem.progress import doing
-from idvrl_fem.results import folder
-from idvrl_fem.results.curve import Curve
-from idvrl_fem.results.storage import read_bytes, unpack, write_arrays, write_json
-from idvrl_fem.results.trained_policy import save_policy
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.reporting.messages import Messages
+from idvrl_fem.rollout.protocols import Simulator
+from idvrl_fem.runs import folder
+from idvrl_fem.runs.curve import Curve
+from idvrl_fem.runs.storage import read_bytes, unpack, write_arrays, write_json
+from idvrl_fem.runs.trained_policy import save_policy
+from idvrl_fem.runtime.arrays import Arrays
+from idvrl_fem.runtime.errors import DivergenceError, InputError
+from idvrl_fem.runtime.progress import doing
+from idvrl_fem.runtime.ranks import Ranks
 
 _log = logging.getLogger(__name__)
 # After these, a run that has turned out stiff begins again. Later it only gets a warning.
@@ -42,35 +42,35 @@ class Destination:
     path: Path
     resume: bool
     overwrite: bool
-    team: Team
+    ranks: Ranks
 
     def __post_init__(self) -> None:
         if self.resume and self.overwrite:
             raise InputError("give only one of --resume and --overwrite")
-        if self.team.leads and not (self.resume or self.overwrite):
+        if self.ranks.leads and not (self.resume or self.overwrite):
             folder.refuse_if_taken(self.path, "Give --resume, --overwrite or another --out")
-        if self.team.leads and self.resume and not (self.path / folder.RECORD).exists():
+        if self.ranks.leads and self.resume and not (self.path / folder.RECORD).exists():
             # A run killed before its record was written has nothing but perhaps its mesh.
             folder.refuse_if_taken(self.path, f"It has no {folder.RECORD} to resume", folder.MESH)
 
     def earlier(self, name: str) -> bytes:
         """A file of the run to resume, from the leader. Empty if there is none."""
-        wanted = self.resume and self.team.leads and (self.path / name).is_file()
-        return self.team.from_leader(read_bytes(self.path / name) if wanted else b"")
+        wanted = self.resume and self.ranks.leads and (self.path / name).is_file()
+        return self.ranks.from_leader(read_bytes(self.path / name) if wanted else b"")
 
 
 def train_to_the_end(
-    grounds_for: Callable[[dict[str, Any]], Grounds],
+    setup_for: Callable[[dict[str, Any]], Setup],
     network: nn.Module | None,
-    settings: Training,
+    settings: LearnerSettings,
     record: dict[str, Any],
     mesh: tuple[Arrays, dict[str, Any]] | None,
     destination: Destination,
     plots: bool,
     messages: Messages,
 ) -> None:
-    """`grounds_for` takes what the grounds noted in the checkpoint."""
-    out, team = destination.path, destination.team
+    """`setup_for` takes what the set-up noted in the checkpoint."""
+    out, ranks = destination.path, destination.ranks
     checkpoint = None
     facts: dict[str, Any] = {"seconds": 0.0}
     if saved := destination.earlier(folder.CHECKPOINT):
@@ -82,40 +82,40 @@ def train_to_the_end(
     elif destination.earlier(folder.POLICY):
         raise InputError(f"{out} has a policy but no {folder.CHECKPOINT}, so it cannot be resumed")
     with doing("Setting up"):
-        grounds, seconds = grounds_for(facts.get("grounds", {})), facts["seconds"]
+        setup, seconds = setup_for(facts.get("grounds", {})), facts["seconds"]
         if checkpoint is None:
-            grounds.watch(None)
+            setup.watch(None)
     if checkpoint is None:
         _log.info("Probing for the scales of the controls and the readings.")
 
-    def finer(policy: Policy, placing: Placing | None) -> Simulator | None:
-        grounds.settle(placing)
-        return grounds.finer(policy)
+    def finer(policy: Policy, placement: PlacementSearch | None) -> Simulator | None:
+        setup.settle(placement)
+        return setup.finer(policy)
 
     trainer = make_trainer(
-        grounds.learned_on,
+        setup.simulator,
         settings,
-        team,
+        ranks,
         network,
-        grounds.device,
+        setup.device,
         checkpoint,
-        grounds.sites,
+        setup.movable,
         finer,
     )
-    grounds.follow(trainer.simulator)
+    setup.follow(trainer.simulator)
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:
-        if team.leads:
+        if ranks.leads:
             arrays = {name: value.cpu().numpy() for name, value in checkpoint_of(trainer).items()}
             write_arrays(
-                out / folder.CHECKPOINT, arrays, {"seconds": seconds, "grounds": grounds.facts}
+                out / folder.CHECKPOINT, arrays, {"seconds": seconds, "grounds": setup.facts}
             )
             period = float(trainer.simulator.time_step)
-            save_policy(out / folder.POLICY, policy, curve, period, grounds.plant())
+            save_policy(out / folder.POLICY, policy, curve, period, setup.plant())
 
     with ExitStack() as stack:
-        if team.leads:
+        if ranks.leads:
             stack.enter_context(folder.claimed(out))
             if not (destination.resume or destination.overwrite):
                 folder.refuse_if_taken(out, "Another job has just written there")
@@ -135,12 +135,12 @@ def train_to_the_end(
                 except DivergenceError as error:
                     divergence = str(error)
                     if len(trainer.history) < max(_WATCHED_ITERATIONS):
-                        grounds.watch(policy)
+                        setup.watch(policy)
                     break
-                grounds.follow(trainer.simulator)
+                setup.follow(trainer.simulator)
                 seconds += time.perf_counter() - started
                 if len(trainer.history) in _WATCHED_ITERATIONS:
-                    grounds.watch(policy)
+                    setup.watch(policy)
                 advance(len(trainer.history), objective)
                 if seconds >= next_save:
                     started = time.perf_counter()
@@ -155,17 +155,17 @@ def train_to_the_end(
             recent_gain = trainer.conclude()
         except DivergenceError as error:
             recent_gain, divergence = 0.0, str(error)
-        if team.leads:
+        if ranks.leads:
             write_json(
                 out / folder.RECORD,
-                record | grounds.settle(trainer.placing),
+                record | setup.settle(trainer.placement),
             )
             finish(
-                *(out, grounds, policy, settings, curve),
+                *(out, setup, policy, settings, curve),
                 recent_gain=recent_gain,
                 seconds_per_iteration=seconds / len(trainer.history) if trainer.history else None,
                 divergence=divergence,
-                batch=len(team.share(settings.rollouts)),
+                batch=len(ranks.share(settings.rollouts)),
                 plots=plots,
                 messages=messages,
             )

@@ -1,1 +1,1 @@
-"""Policies, updates and the trainer. They know only the `Simulator` protocol."""
+"""The learners. They know a plant only through the simulator protocols."""

@@ -5,26 +5,29 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.learning.compiled_pass import Pass
-from idvrl_fem.learning.descent import group
-from idvrl_fem.learning.path_trainer import PathTrainer
-from idvrl_fem.learning.placing import Placing
-from idvrl_fem.learning.policy import Policy, make_policy
-from idvrl_fem.learning.protocol import Simulator, Sites
-from idvrl_fem.learning.team import Team
-from idvrl_fem.learning.twin_trainer import Finer, TwinTrainer
-from idvrl_fem.model.settings import Training
+from idvrl_fem.learning.first_policy import make_policy
+from idvrl_fem.learning.idvrl.aided import AidedTrainer
+from idvrl_fem.learning.idvrl.algorithm import PrintedTrainer
+from idvrl_fem.learning.paired.placement.protocols import MovableParts
+from idvrl_fem.learning.paired.placement.search import PlacementSearch
+from idvrl_fem.learning.paired.trainer import Finer, PairedTrainer
+from idvrl_fem.learning.settings import LearnerSettings
+from idvrl_fem.policy.passes import Pass
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.policy.weights import group
+from idvrl_fem.rollout.protocols import Simulator
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.ranks import Ranks
 
 
 class Trainer(Protocol):
     """`history` holds the objective of each iteration's rollouts, before its update."""
 
     policy: Policy
-    settings: Training
+    settings: LearnerSettings
     driver: Pass
     history: list[float]
-    placing: Placing | None
+    placement: PlacementSearch | None
 
     @property
     def simulator(self) -> Simulator: ...
@@ -51,24 +54,27 @@ class Trainer(Protocol):
 
 def make_trainer(
     simulator: Simulator,
-    settings: Training,
-    team: Team,
+    settings: LearnerSettings,
+    ranks: Ranks,
     network: nn.Module | None = None,
     device: torch.device | str = "cpu",
     checkpoint: dict[str, Tensor] | None = None,
-    sites: Sites | None = None,
+    movable: MovableParts | None = None,
     finer: Finer | None = None,
 ) -> Trainer:
     """A resumed run keeps the learner that began it, which its policy tells."""
     saved = None if checkpoint is None else group(checkpoint, "policy")
     policy = make_policy(simulator, settings, network, saved)
-    team.make_equal(policy.network)
+    ranks.make_equal(policy.network)
     policy.to(device)
     if policy.linear is not None:
-        return TwinTrainer(simulator, policy, settings, team, checkpoint, sites, finer)
-    if sites:
-        raise InputError("movable parts need the default --update and --inner-product")
-    return PathTrainer(simulator, policy, settings, team, checkpoint)
+        return PairedTrainer(simulator, policy, settings, ranks, checkpoint, movable, finer)
+    if movable:
+        raise InputError(
+            "movable parts need the default --update and --inner-product, without --as-printed"
+        )
+    kind = PrintedTrainer if settings.as_printed else AidedTrainer
+    return kind(simulator, policy, settings, ranks, checkpoint)
 
 
 def checkpoint_of(trainer: Trainer) -> dict[str, Tensor]:

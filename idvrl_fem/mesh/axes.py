@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES
+from idvrl_fem.runtime.arrays import Bools, Floats
+from idvrl_fem.runtime.errors import InputError
 
 
 def spanned_axes(points: Floats, dimension: int) -> Bools:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.faces import face_blocks, faces_of
 from idvrl_fem.mesh.raw import Block, some
 from idvrl_fem.mesh.split import gather
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints
 
 
 class Boundaries:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints
+from idvrl_fem.runtime.errors import InputError
 
 
 def place(points: Floats) -> str:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
 from idvrl_fem.mesh.raw import SIDES, Block, named_block, rows_by_value
+from idvrl_fem.runtime.arrays import Ints
 
 FACES: dict[str, list[tuple[int, ...]]] = {
     "line": [(0,), (1,)],

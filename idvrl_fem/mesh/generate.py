@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 
 def lattice(lower: Floats, extent: Floats, shape: Sequence[int]) -> Floats:

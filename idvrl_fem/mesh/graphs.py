@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, depth_first_order
 
-from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 def _graph(count: int, pairs: Ints) -> sparse.csr_array:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.axes import spanned_axes
 from idvrl_fem.mesh.checks import place
@@ -11,6 +10,7 @@ from idvrl_fem.mesh.graphs import components, spokes
 from idvrl_fem.mesh.mesh import Join
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.mesh.raw import Block
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints
 
 
 def join_nodes(

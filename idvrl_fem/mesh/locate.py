@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.neighbours import Neighbours
+from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 class Locations(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.mesh import simplices
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError, unknown_name
 
 AXES = "xyz"
 WHOLE_BOUNDARY = "boundary"

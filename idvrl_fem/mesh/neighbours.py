@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 class Neighbours:

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from idvrl_fem.arrays import Bools, Floats, Ints
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.faces import FACES
 from idvrl_fem.mesh.mesh import OwnCells
 from idvrl_fem.mesh.raw import Block
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints
 
 # By a cell's number of nodes, how many lie inside each edge. They follow the corners.
 _INSIDE_EDGES = {

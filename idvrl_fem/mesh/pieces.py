@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints
 
 _MAX_PIECES = 200_000
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import get_args
 
-from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.mesh.formats.choose import read_raw
 from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.source import load
-from idvrl_fem.shipped import own_or_shipped
+from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.shipped import own_or_shipped
 
 
 def read_mesh(path: str | Path, *, join: Join = "auto") -> Mesh:

@@ -4,9 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.axes import drop_flat_axes, spanned_axes
 from idvrl_fem.mesh.boundaries import Boundaries
@@ -17,6 +14,9 @@ from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.own_cells import own_cells
 from idvrl_fem.mesh.raw import Block, RawMesh, some
 from idvrl_fem.mesh.split import gather
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _ONLY_LINES = (
     "the file holds only boundary lines: the surfaces are in no physical group, or were not "

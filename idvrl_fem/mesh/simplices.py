@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
+from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 def measures(corners: Floats) -> Floats:

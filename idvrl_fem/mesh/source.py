@@ -6,10 +6,10 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import MAX_MESH_FILE_BYTES, gigabytes
 from idvrl_fem.mesh.raw import ENDS_EARLY
-from idvrl_fem.text import decode, marked_encoding
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import MAX_MESH_FILE_BYTES, gigabytes
+from idvrl_fem.runtime.text import decode, marked_encoding
 
 _BINARY = re.compile(rb"[\x00-\x08]")
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.faces import FACES
 from idvrl_fem.mesh.raw import Block, merged
+from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 def gather(

@@ -4,9 +4,9 @@ import ast
 from collections.abc import Collection, Mapping
 from copy import deepcopy
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.model.formula import Expression, parse
 from idvrl_fem.model.values import ELSEWHERE, Coefficient, Value, variables_of
+from idvrl_fem.runtime.errors import InputError
 
 FREE, NONLINEAR = "free of them", "not linear in them"
 _MOST_NODES = 20_000

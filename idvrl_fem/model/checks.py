@@ -2,20 +2,18 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from idvrl_fem.errors import unknown_name
-from idvrl_fem.limits import MAX_STEPS
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.conditions import Dirichlet, OnBoundary
 from idvrl_fem.model.parameters import is_free_name, names_in
 from idvrl_fem.model.parts import Actuator, Target
+from idvrl_fem.model.statement import Statement
+from idvrl_fem.runtime.errors import unknown_name
+from idvrl_fem.runtime.limits import MAX_STEPS
 
-if TYPE_CHECKING:
-    from idvrl_fem.model.problem import Problem
 
-
-def check(problem: "Problem") -> None:
+def check(problem: Statement) -> None:
     """The problem's definitions must be put in already."""
     _check_timing(problem)
     _check_mesh(problem)
@@ -48,7 +46,7 @@ def _whole(count: float) -> bool:
     return count > 0.999 and abs(count - round(count)) <= 1e-3
 
 
-def _check_timing(problem: "Problem") -> None:
+def _check_timing(problem: Statement) -> None:
     steps, period = problem.duration / problem.time_step, problem.control.period
     if max(steps, problem.start.warm_up / problem.time_step) > MAX_STEPS:
         raise ValueError(f"time_step is too short: the limit is {MAX_STEPS:,} steps")
@@ -62,7 +60,7 @@ def _check_timing(problem: "Problem") -> None:
         raise ValueError("control.delay must be shorter than the duration")
 
 
-def _check_mesh(problem: "Problem") -> None:
+def _check_mesh(problem: Statement) -> None:
     equation, mesh = problem.equation, problem.mesh
     flat, takes_any = mesh.dimension == mesh.coordinates, len(equation.dimensions) == 3
     if not takes_any and not (flat and mesh.dimension in equation.dimensions):
@@ -80,7 +78,7 @@ def _check_mesh(problem: "Problem") -> None:
             )
 
 
-def _parts(problem: "Problem") -> Iterator[tuple[str, Any]]:
+def _parts(problem: Statement) -> Iterator[tuple[str, Any]]:
     yield from zip(problem.actuator_names, problem.actuators, strict=True)
     yield from zip(problem.target_names, problem.targets, strict=True)
     for condition in problem.conditions:
@@ -89,7 +87,7 @@ def _parts(problem: "Problem") -> Iterator[tuple[str, Any]]:
     yield from ((key, getattr(problem, key)) for key in ("equation", "start", "noise", "sensors"))
 
 
-def _check_place(problem: "Problem", part: Any) -> None:
+def _check_place(problem: Statement, part: Any) -> None:
     equation = problem.equation
     if isinstance(part, Actuator | Target | OnBoundary):
         _check_field(part.field, equation.forced if isinstance(part, Actuator) else equation.fields)
@@ -113,7 +111,7 @@ def _check_place(problem: "Problem", part: Any) -> None:
         raise ValueError(f"movable: {unknown_name('region or boundary', movable, known)}")
 
 
-def _check_variables(problem: "Problem", part: Any) -> None:
+def _check_variables(problem: Statement, part: Any) -> None:
     axes, ranges = [*AXES[: problem.mesh.coordinates]], [*problem.ranges]
     known = [*axes, "t", *ranges, *problem.input_rows, *problem.equation.fields]
     if isinstance(part, Dirichlet):
@@ -131,7 +129,7 @@ def _check_variables(problem: "Problem", part: Any) -> None:
             )
 
 
-def _check_scales(problem: "Problem") -> None:
+def _check_scales(problem: Statement) -> None:
     used = names_in([problem.equation, problem.conditions, problem.noise])
     for name, actuator in zip(problem.actuator_names, problem.actuators, strict=True):
         if not (actuator.has_profile or (name in used and name in problem.input_rows)):
@@ -143,7 +141,7 @@ def _check_scales(problem: "Problem") -> None:
             raise ValueError(f"{name}: beside a tolerance, give its usual `size`, or min and max")
 
 
-def _check_length(problem: "Problem", key: str, point: Sequence[float] | None) -> None:
+def _check_length(problem: Statement, key: str, point: Sequence[float] | None) -> None:
     if point and len(point) != (count := problem.mesh.coordinates):
         comma = " Is there a decimal comma?" if len(point) > count else ""
         raise ValueError(

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Protocol
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.model.conditions import Condition
 from idvrl_fem.model.spec import Typed
 from idvrl_fem.model.values import Coefficient
+from idvrl_fem.runtime.arrays import Batch
 
 TermKind = Literal[
     "rate", "value", "diffusion", "cross_diffusion", "derivative", "transport", "weak_derivative"

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.errors import InputError, unknown_name
+from idvrl_fem.runtime.errors import InputError, unknown_name
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 150

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
-from idvrl_fem.limits import MAX_OBSERVATIONS
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.parameters import is_free_name
 from idvrl_fem.model.spec import (
@@ -21,6 +20,7 @@ from idvrl_fem.model.spec import (
     Spec,
 )
 from idvrl_fem.model.values import Coefficient, Value, variables_of
+from idvrl_fem.runtime.limits import MAX_OBSERVATIONS
 
 
 class Box(Spec):

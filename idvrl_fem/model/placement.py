@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.parts import Actuator, Box
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
 
-MOST_SITES = 64
+MOST_MOVABLE_PARTS = 64
 _MOST_SAMPLES = 20_000
 
 
@@ -82,7 +82,7 @@ def _in_turn(cells: Ints) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class MovablePart:
     """One sensor, or else some actuators, by their numbers."""
 
     name: str
@@ -100,7 +100,7 @@ def _room(name: str, mesh: Mesh, movable: bool | str | Box, own: Sequence[str] =
         raise InputError(f"{name}: {error}") from None
 
 
-def sites_of(problem: Problem) -> list[Site]:
+def movable_parts_of(problem: Problem) -> list[MovablePart]:
     """Actuators on different fields that start at one place are one device, and stay together."""
     mesh, parts, names = problem.mesh, problem.actuators, problem.actuator_names
     fields = [part.field or problem.equation.forced[0] for part in parts]
@@ -115,26 +115,28 @@ def sites_of(problem: Problem) -> list[Site]:
         if (group := next(alike, None)) is None:
             groups.append(group := [])
         group.append(k)
-    sites = []
+    found = []
     for group in groups:
         name, part = " and ".join(names[k] for k in group), parts[group[0]]
         room = _room(name, mesh, part.movable, [part.region] if part.region else part.boundary)
-        sites.append(Site(name, np.array(part.center), room, tuple(group)))
+        found.append(MovablePart(name, np.array(part.center), room, tuple(group)))
     if movable := problem.sensors.movable:
         room = _room("sensors", mesh, movable)
         points = enumerate(problem.sensors.points)
-        sites += [Site(f"sensor {k + 1}", np.array(at), room, sensor=k) for k, at in points]
-    if len(sites) > MOST_SITES:
-        raise InputError(f"at most {MOST_SITES} parts can be movable, and here {len(sites)} are")
-    return sites
+        found += [MovablePart(f"sensor {k + 1}", np.array(at), room, sensor=k) for k, at in points]
+    if len(found) > MOST_MOVABLE_PARTS:
+        raise InputError(
+            f"at most {MOST_MOVABLE_PARTS} parts can be movable, and here {len(found)} are"
+        )
+    return found
 
 
-def moved(problem: Problem, sites: Sequence[Site], places: Floats) -> Problem:
+def moved(problem: Problem, movable: Sequence[MovablePart], places: Floats) -> Problem:
     actuators: list[Actuator] = list(problem.actuators)
     points = list(problem.sensors.points)
-    for site, place in zip(sites, places.tolist(), strict=True):
-        for k in site.actuators:
+    for moving, place in zip(movable, places.tolist(), strict=True):
+        for k in moving.actuators:
             actuators[k] = actuators[k].replace(center=place)
-        if not site.actuators:
-            points[site.sensor] = place
+        if not moving.actuators:
+            points[moving.sensor] = place
     return problem.replace(actuators=actuators, sensors=problem.sensors.replace(points=points))

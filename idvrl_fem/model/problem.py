@@ -1,145 +1,21 @@
 """A control problem, complete but not discretized."""
 
 import math
-import re
-from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, Self
 
-from pydantic import Field, InstanceOf, PlainSerializer, PlainValidator, model_validator
+from pydantic import model_validator
 
-import idvrl_fem.model.equations  # noqa: F401  (registers the built-in types)
-from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.checks import check
-from idvrl_fem.model.conditions import Condition
-from idvrl_fem.model.equation import Equation, Scheme
-from idvrl_fem.model.parameters import (
-    Parameter,
-    Range,
-    definitions_of,
-    expanded,
-    is_free_name,
-    names_in,
-)
-from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Target
-from idvrl_fem.model.settings import Training
-from idvrl_fem.model.spec import Listed, Name, Positive, Spec, Typed
-
-_PRACTICE = 4
-_WITH_TYPE = PlainSerializer(Typed.to_data)
-_AnyCondition = Annotated[Condition, PlainValidator(Condition.from_data), _WITH_TYPE]
+from idvrl_fem.model.parts import Noise, Target
+from idvrl_fem.model.statement import Statement
 
 
-class Problem(Spec):
+class Problem(Statement):
     """Minimise E[∫∫ weight (X − X*)² + ½ ∫∫ Φ²] over feedback laws, from t = 0 to `duration`.
 
     If `fits_any_mesh`, another mesh is rescaled to this one's size and the actuators and targets
     keep their fractions of the bounding box. Otherwise they keep their coordinates.
     """
-
-    name: Name = "problem"
-    mesh: Annotated[InstanceOf[Mesh], Field(exclude=True)]
-    equation: Annotated[Equation, PlainValidator(Equation.from_data), _WITH_TYPE]
-    duration: Positive
-    time_step: Positive
-    scheme: Scheme | None = None
-    boundaries: Annotated[Sequence[_AnyCondition], Listed] = ()
-    actuators: Annotated[Sequence[Actuator], Listed, Field(min_length=1, max_length=1000)]
-    targets: Annotated[Sequence[Target], Listed, Field(min_length=1, max_length=1000)]
-    start: Start = Field(default_factory=Start)
-    noise: Noise = Field(default_factory=Noise)
-    sensors: Sensors = Field(default_factory=Sensors)
-    training: Training = Field(default_factory=Training)
-    fits_any_mesh: bool = False
-    axisymmetric: Literal[False, True, "x", "y"] = False
-    parameters: Annotated[dict[str, Parameter], Field(max_length=1000)] = Field(
-        default_factory=dict
-    )
-    control: Control = Field(default_factory=Control)
-    is_discrete: ClassVar[bool] = False
-
-    @property
-    def steps(self) -> int:
-        return round(self.duration / self.time_step)
-
-    @property
-    def theta(self) -> float:
-        return 0.5 if (self.scheme or self.equation.scheme) == "midpoint" else 1.0
-
-    @property
-    def conditions(self) -> list[Condition]:
-        return [*self.equation.conditions(), *self.boundaries]
-
-    @property
-    def actuator_names(self) -> list[str]:
-        return [part.name or f"actuator {k}" for k, part in enumerate(self.actuators, start=1)]
-
-    @property
-    def target_names(self) -> list[str]:
-        return [part.name or f"target {k}" for k, part in enumerate(self.targets, start=1)]
-
-    @property
-    def period(self) -> float:
-        return self.time_step * round((self.control.period or self.time_step) / self.time_step)
-
-    @property
-    def radial_axis(self) -> int | None:
-        return int(self.axisymmetric == "x") if self.axisymmetric else None
-
-    @property
-    def ranges(self) -> dict[str, Range]:
-        return {name: it for name, it in self.parameters.items() if isinstance(it, Range)}
-
-    @property
-    def input_rows(self) -> dict[str, int]:
-        """The numbers of the actuators that formulas can name."""
-        names, fields = self.actuator_names, self.equation.fields
-        return {
-            it: k for k, it in enumerate(names) if is_free_name(it, fields) and names.count(it) == 1
-        }
-
-    @property
-    def has_movable_parts(self) -> bool:
-        return bool(self.sensors.movable or any(part.movable for part in self.actuators))
-
-    @property
-    def has_tolerances(self) -> bool:
-        return any(target.tolerance for target in self.targets)
-
-    def expanded(self) -> Self:
-        """With the definitions put into all formulas. Only ranges and inputs are left as names."""
-        definitions = definitions_of(self.parameters)
-        return expanded(self, definitions) if definitions else self
-
-    @property
-    def varies_in_time(self) -> bool:
-        plain = self.expanded()
-        parts = [plain.equation, plain.boundaries, plain.targets, plain.noise]
-        # A user's equation may hold its formulas as plain text.
-        if any(type(it) is str and re.search(r"\bt\b", it) for _, it in plain.equation):
-            return True
-        return "t" in names_in(parts) or any(target.is_timed for target in self.targets)
-
-    @property
-    def needs_memory(self) -> bool:
-        """Whether the best control depends on the earlier ones."""
-        prices = (part.change_price or part.max_rate for part in self.actuators)
-        return bool(self.control.delay or self.control.lag or any(prices))
-
-    @property
-    def resolved_training(self) -> Training:
-        """The settings, with `time_input` decided, and memory where it is needed."""
-        settings = self.training
-        if settings.policy == "auto" and self.needs_memory:
-            settings = settings.replace(policy="rnn")
-        if settings.time_input is None:
-            settings = settings.replace(time_input=self.varies_in_time)
-        return settings
-
-    @property
-    def practice(self) -> int:
-        """The durations that a training rollout lasts. A regulator must see slow modes settle."""
-        is_regulator = not (self.training.time_input or self.varies_in_time)
-        return _PRACTICE if self.ranges and is_regulator else 1
 
     @model_validator(mode="before")
     @classmethod

@@ -6,8 +6,6 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
-from idvrl_fem.errors import InputError, unknown_name
-from idvrl_fem.limits import MAX_PROBLEM_FILE_BYTES
 from idvrl_fem.mesh.generate import box
 from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.read import read_mesh
@@ -15,10 +13,12 @@ from idvrl_fem.model.formula import refuse_decimal_comma
 from idvrl_fem.model.problem import Problem, quiet_by_default
 from idvrl_fem.model.spec import Count, Listed, Point, Spec
 from idvrl_fem.model.tables import tables_in
-from idvrl_fem.shipped import beside, own_or_shipped
-from idvrl_fem.text import decode, encoding_of
+from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.limits import MAX_PROBLEM_FILE_BYTES
+from idvrl_fem.runtime.shipped import beside, own_or_shipped
+from idvrl_fem.runtime.text import decode, encoding_of
 
-FORMAT = 2
+FORMAT = 3
 _log = logging.getLogger(__name__)
 _KEYS = ["format", *Problem.model_fields]
 

@@ -8,8 +8,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.generate import box
 from idvrl_fem.mesh.graphs import distances_along
 from idvrl_fem.mesh.locate import locate
@@ -17,6 +15,8 @@ from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.read import read_mesh
 from idvrl_fem.model.parts import Actuator, Box, Sensors, Target
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 
 _log = logging.getLogger(__name__)
 _Part = TypeVar("_Part", Actuator, Target)

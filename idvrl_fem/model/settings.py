@@ -1,10 +1,13 @@
 """How a problem is discretized and trained. None of this changes the task."""
 
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, PlainSerializer, PlainValidator
 
 from idvrl_fem.model.spec import Count, Positive, Spec
+
+_Part = TypeVar("_Part")
 
 
 def _coarsen(value: Any) -> str | int:
@@ -12,6 +15,21 @@ def _coarsen(value: Any) -> str | int:
     if value not in ("auto", "off") and not (value.isdecimal() and int(value) >= 10):
         raise ValueError(f"give auto, off, or a number of nodes from 10 up, not '{value[:60]}'")
     return int(value) if value.isdecimal() else value
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """The part of `Training` that turns a problem into a plant."""
+
+    backend: str
+    engine: str
+    degree: int | None
+    element: str
+    cells: str
+    lumped: bool
+    nonlinear: str
+    precision: str
+    solver: str
 
 
 class Training(Spec):
@@ -38,8 +56,8 @@ class Training(Spec):
     coarsen: Annotated[
         Literal["auto", "off"] | int, PlainValidator(_coarsen), PlainSerializer(lambda it: it)
     ] = "auto"
+    as_printed: bool = False
 
-    @property
-    def explores(self) -> bool:
-        """Whether the learner brings its own noise. The paper's forms need the plant's."""
-        return self.update == "tempered" and self.inner_product == "mass"
+    def part(self, kind: type[_Part]) -> _Part:
+        """The dataclass `kind`, filled from the keys of its names. Each layer gets only its own."""
+        return kind(**{it.name: getattr(self, it.name) for it in fields(kind)})  # type: ignore[arg-type]

@@ -17,8 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from idvrl_fem.errors import InputError, unknown_name
 from idvrl_fem.model.formula import parse
+from idvrl_fem.runtime.errors import InputError, unknown_name
 
 
 def _is_numeral(text: str) -> bool:

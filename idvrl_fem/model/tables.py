@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.errors import InputError, unknown_name
-from idvrl_fem.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
 from idvrl_fem.model.formula import Expression
-from idvrl_fem.progress import holding
-from idvrl_fem.shipped import beside
-from idvrl_fem.text import decode
+from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.limits import MAX_TABLE_BYTES, MAX_TABLE_ROWS
+from idvrl_fem.runtime.progress import holding
+from idvrl_fem.runtime.shipped import beside
+from idvrl_fem.runtime.text import decode
 
 _FILE = re.compile(r".*\.(csv|tsv|txt|dat|xlsx?|ods)\s*", re.IGNORECASE | re.DOTALL)
 _KEYS = ("file", "table", "column", "of")

@@ -6,11 +6,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import AXES, Mesh
 from idvrl_fem.model.formula import Expression, parse
 from idvrl_fem.model.tables import formula_of, is_table
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
 
 ELSEWHERE = "default"
 

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.plant.parts import OfState, Terms
+from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
+from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 
 MarkerKind = Literal["actuator", "target", "sensor", "group"]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Sparse
+from idvrl_fem.runtime.arrays import Bools, Floats, Sparse
 
 
 class DriveStep(NamedTuple):

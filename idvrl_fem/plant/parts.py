@@ -6,13 +6,13 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats, Ints, Sparse
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.choose import LinearSolver
+from idvrl_fem.runtime.arrays import Batch, Floats, Ints, Sparse
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class StepContext:
     """The step that began at `t` from `before`. `values` has the inputs, and then the ranges."""
 
     t: float
@@ -37,11 +37,11 @@ class Range:
 
 
 # From a batch of states, to some numbers for each rollout.
-OfState = Callable[[Batch, Moment], Batch]
+OfState = Callable[[Batch, StepContext], Batch]
 
 
 class AddTerms(Protocol):
-    def __call__(self, state: Batch, moment: Moment, right: Batch) -> None:
+    def __call__(self, state: Batch, context: StepContext, right: Batch) -> None:
         """Add `factor` f(state) to the right side."""
 
 

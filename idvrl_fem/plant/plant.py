@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.plant.cost import Cost
 from idvrl_fem.plant.display import Display
 from idvrl_fem.plant.drive import Drive
 from idvrl_fem.plant.parts import Channel, Range, Readings, Start, Terms
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 
 
 @dataclass(frozen=True)

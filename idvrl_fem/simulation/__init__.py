@@ -1,1 +1,1 @@
-"""Step a plant in batches, and find its exact optima."""
+"""Step a plant in batches."""

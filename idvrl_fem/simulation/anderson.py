@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats
 from idvrl_fem.compute.kernels import add_scaled
+from idvrl_fem.runtime.arrays import Batch, Floats
 
 _DEPTH = 3
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.normals import TILE, tile_keys
+from idvrl_fem.runtime.arrays import Batch
 
 
 class Stream(IntEnum):

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch, Floats, Ints
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.plant.cost import PlacedTarget
-from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch, Floats, Ints
 from idvrl_fem.simulation.goals import Goal
 
 _MOST_VALUES, _MOST_TIMES = 256, 4
@@ -51,11 +51,11 @@ class _Summary:
                 (plant.time_step * part.limit.weight * np.eye(sides * len(groups)), True)
             )
 
-    def __call__(self, state: Batch, moment: Moment) -> list[Floats]:
+    def __call__(self, state: Batch, context: StepContext) -> list[Floats]:
         goal, to_numpy, found = self._goal, self._backend.to_numpy, []
-        values = to_numpy(goal.values(state, moment))
+        values = to_numpy(goal.values(state, context))
         if goal.part.weight:
-            errors = values - to_numpy(goal.wanted(state, moment))
+            errors = values - to_numpy(goal.wanted(state, context))
             found.append(errors if self._means is None else self._means @ errors)
         if limit := goal.part.limit:
             for sign, level in ((1, limit.greatest), (-1, limit.least)):
@@ -75,6 +75,8 @@ class Errors:
         self._summaries = [_Summary(part, plant, backend) for part in plant.cost.targets]
         spans = np.array_split(np.arange(drive.hold), min(drive.hold, _MOST_TIMES))
         self._times, self._hold = {int(span[len(span) // 2]) for span in spans}, drive.hold
+        self._time_step = plant.time_step
+        self._found: list[Floats] = []
         self._has_changes = bool(drive.change_prices.any())
         self.blocks: list[tuple[Floats, Floats, bool]] = [
             (np.diag(drive.change_prices), np.ones(plant.steps // drive.hold), False)
@@ -86,12 +88,14 @@ class Errors:
             for weights, is_limit in summary.blocks
         ]
 
-    def begin(self, change: Batch) -> None:
-        self._found = [np.array(self._backend.to_numpy(change))] if self._has_changes else []
+    def take(self, state: Batch, context: StepContext) -> None:
+        """A `Watcher`."""
+        if (step := round(context.t / self._time_step) % self._hold) == 0:
+            self._found = []
+        if step in self._times:
+            self._found += [it for summary in self._summaries for it in summary(state, context)]
 
-    def take(self, state: Batch, moment: Moment, step: int) -> None:
-        if step % self._hold in self._times:
-            self._found += [it for summary in self._summaries for it in summary(state, moment)]
-
-    def found(self, count: int) -> Floats:
-        return np.vstack(self._found, dtype=np.float32)[:, :count].T
+    def found(self, change: Batch, count: int) -> Floats:
+        """Of the last period, in which the commands made this `change`."""
+        changes = [self._backend.to_numpy(change)] if self._has_changes else []
+        return np.vstack(changes + self._found, dtype=np.float32)[:, :count].T

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from scipy import sparse
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.compute.backend import Backend
-from idvrl_fem.plant.parts import Channel, Moment
+from idvrl_fem.plant.parts import Channel, StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch
 from idvrl_fem.simulation.draws import Draws, Layout
 
 
@@ -45,16 +45,16 @@ class Forcing:
         self.draws.add(self._projection, projection, -1.0)
         self._noise_load(self.noise, self._tested)
 
-    def add(self, control: Batch, state: Batch, moment: Moment, right: Batch) -> None:
+    def add(self, control: Batch, state: Batch, context: StepContext, right: Batch) -> None:
         load = right if self._shape is None else self._load
         self._control_load(control, load, load is right)
         if not self._is_quiet:
             self.draws.add(self._tested, load, -1.0)
         if self._shape is not None:
-            self._shape(load, state, moment)
+            self._shape(load, state, context)
             right += load
 
-    def _shaping(self) -> Callable[[Batch, Batch, Moment], None] | None:
+    def _shaping(self) -> Callable[[Batch, Batch, StepContext], None] | None:
         """Applies a gain that is no constant matrix: smoothing, or a factor that changes."""
         backend, channel = self._backend, self.channel
         if channel.smoothing is None and channel.varying_gain is None:
@@ -64,11 +64,11 @@ class Forcing:
         varying = channel.varying_gain and channel.varying_gain(backend)
         constant = backend.constant(channel.gain[:, None])
 
-        def shape(load: Batch, state: Batch, moment: Moment) -> None:
+        def shape(load: Batch, state: Batch, context: StepContext) -> None:
             if channel.smoothing is not None:
                 self._smooth[:] = 0
                 solve(load, self._smooth)
                 mass(self._smooth, load)
-            load *= varying(state, moment) if varying else constant
+            load *= varying(state, context) if varying else constant
 
         return shape

@@ -5,17 +5,17 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.plant.cost import PlacedTarget
-from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch
 
 _CACHED_TARGET_VALUES = 4_000_000
 
 
 class Goal:
-    """One target. Its methods take the state at a step's end, and that step's moment."""
+    """One target. Its methods take the state at a step's end, and that step's context."""
 
     def __init__(self, part: PlacedTarget, plant: Plant, backend: Backend) -> None:
         self.part, self._backend, self._time_step = part, backend, plant.time_step
@@ -43,34 +43,34 @@ class Goal:
                 self._near = np.flatnonzero(balance.terms.pattern.sum(axis=0))
                 self._back = backend.constant(1 / plant.extrapolation[self._near])
 
-    def values(self, state: Batch, moment: Moment) -> Batch:
+    def values(self, state: Batch, context: StepContext) -> Batch:
         values = self._buffers(state.shape[1])[0]
         self._read(state, values)
         if balance := self.part.balance:
-            self._of_before(moment.before, values, True)
-            self._of_inputs(moment.values[: self._inputs], values, True)
+            self._of_before(context.before, values, True)
+            self._of_inputs(context.values[: self._inputs], values, True)
             if balance.loads:
-                values += self._backend.constant(balance.loads(moment.t)[:, None])
+                values += self._backend.constant(balance.loads(context.t)[:, None])
             if self._terms:
-                middle, before = self._middle(state.shape[1]), moment.before[self._near]
+                middle, before = self._middle(state.shape[1]), context.before[self._near]
                 middle[self._near] = before + self._back * (state[self._near] - before)
-                self._terms(middle, moment, values)
+                self._terms(middle, context, values)
         return values
 
-    def wanted(self, state: Batch, moment: Moment) -> Batch:
-        t = moment.t + self._time_step
+    def wanted(self, state: Batch, context: StepContext) -> Batch:
+        t = context.t + self._time_step
         if self._live:
-            return self._live(state, replace(moment, t=t))
+            return self._live(state, replace(context, t=t))
         return self._desired(t if self.part.varies else self._time_step)
 
-    def rate_of_cost(self, state: Batch, moment: Moment) -> Batch:
-        values, library, rate = self.values(state, moment), self._backend.library, 0.0
+    def rate_of_cost(self, state: Batch, context: StepContext) -> Batch:
+        values, library, rate = self.values(state, context), self._backend.library, 0.0
         if limit := self.part.limit:
             above = library.amax(values, 0) - limit.greatest
             beyond = library.maximum(above, limit.least - library.amin(values, 0)) + limit.margin
             rate = limit.weight * beyond.clip(min=0) ** 2
         if self.part.weight:
-            values -= self.wanted(state, moment)
+            values -= self.wanted(state, context)
             weighed = self._buffers(state.shape[1])[1]
             self._weigh(values, weighed)
             rate = rate + self.part.weight * self._backend.column_dots(values, weighed)
@@ -90,7 +90,7 @@ class StateCost:
         self._functional = cost.functional and cost.functional.on(backend)
         self._others = [Goal(part, plant, backend) for part in cost.targets if not part.is_plain]
 
-    def __call__(self, state: Batch, moment: Moment, step: int) -> Batch:
+    def __call__(self, state: Batch, context: StepContext, step: int) -> Batch:
         (errors, weighed), t = self._buffers(state.shape[1]), (step + 1) * self._time_step
         self._error(state, errors)
         if self._varies:
@@ -98,8 +98,8 @@ class StateCost:
         self._weigh(errors, weighed)
         costs = self._backend.column_dots(errors, weighed)
         if self._functional:
-            costs += self._time_step * self._functional(state, replace(moment, t=t))
+            costs += self._time_step * self._functional(state, replace(context, t=t))
         for goal in self._others:
             if share := goal.part.shares[np.minimum(step, len(goal.part.shares) - 1)]:
-                costs += float(share * self._time_step) * goal.rate_of_cost(state, moment)
+                costs += float(share * self._time_step) * goal.rate_of_cost(state, context)
         return costs

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Ints
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.own_factors import OwnFactors, colour_columns
-from idvrl_fem.plant.parts import AddTerms, Moment
+from idvrl_fem.plant.parts import AddTerms, StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch, Ints
 
 _MOST_WORTH = 40.0
 
@@ -56,22 +56,22 @@ class Jacobians:
         factors = OwnFactors(self._plant.step_matrix, self._terms.pattern, self._host)
         return factors, [factors.slots(rows, columns) for _, rows, columns in self._colours]
 
-    def renew(self, y: Batch, step: Batch, moment: Moment) -> None:
+    def renew(self, y: Batch, step: Batch, context: StepContext) -> None:
         """Give each rollout the factor of its own Jacobian, which finite differences find."""
         (factors, slots), fields = self._own, self._plant.dynamics.fields
-        nudged, plain, change = (self._host.zeros(*y.shape) for _ in range(3))
+        perturbed, plain, change = (self._host.zeros(*y.shape) for _ in range(3))
         sizes = np.abs(y) + 1e-3 * np.nan_to_num(np.abs(step), posinf=0)
-        nudges = np.array(
+        perturbations = np.array(
             [sizes[fields == k].max(axis=0, initial=0) for k in range(fields.max() + 1)]
         )
-        nudges = np.where(nudges > 0, 1e-7 * nudges, 1e-9)
+        perturbations = np.where(perturbations > 0, 1e-7 * perturbations, 1e-9)
         factors.start_over(y.shape[1])
-        self._add(y, moment, plain)
+        self._add(y, context, plain)
         for (own, rows, columns), places in zip(self._colours, slots, strict=True):
-            nudged[:] = y
-            nudged[own] += nudges[fields[own]]
+            perturbed[:] = y
+            perturbed[own] += perturbations[fields[own]]
             np.negative(plain, out=change)
-            self._add(nudged, moment, change)
-            factors.values[places] -= change[rows] / nudges[fields[columns]]
+            self._add(perturbed, context, change)
+            factors.values[places] -= change[rows] / perturbations[fields[columns]]
         factors.factor()
         self.are_own = True

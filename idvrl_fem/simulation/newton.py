@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Bools, Floats
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.kernels import add_scaled
-from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch, Bools, Floats
 from idvrl_fem.simulation.anderson import Anderson
 from idvrl_fem.simulation.jacobians import Jacobians
 
@@ -44,15 +44,15 @@ class Newton:
         self._jacobians.are_own = False
 
     @np.errstate(all="ignore")
-    def solve(self, given: Floats, moment: Moment) -> tuple[Floats, Bools]:
+    def solve(self, given: Floats, context: StepContext) -> tuple[Floats, Bools]:
         """y, and the rollouts for which none was found. Those are NaN."""
         right, before, y, residual, step, trial, next_residual, next_step = self._buffers
-        right[:], before[:], y[:] = given, moment.before, moment.before
-        moment = Moment(moment.t, before, moment.values.astype(float))
+        right[:], before[:], y[:] = given, context.before, context.before
+        context = StepContext(context.t, before, context.values.astype(float))
 
         def correction(at: Batch, rest: Batch, out: Batch) -> Floats:
             rest[:] = right
-            self._add(at, moment, rest)
+            self._add(at, context, rest)
             self._subtract(at, rest, True)
             self._jacobians.solve(rest, out)
             return self._norm(out)
@@ -93,7 +93,7 @@ class Newton:
             if count > _THRIFTY_ITERATIONS:
                 is_slow, is_wild = active & ~is_fresh, True
             if is_slow.any() and (tries > 2 or is_wild or (damping < 1).any()):
-                self._jacobians.renew(y, step, moment)
+                self._jacobians.renew(y, step, context)
                 self._jacobians.solve(residual, step)
                 self._anderson.forget()
                 size = first = self._norm(step)

@@ -2,10 +2,10 @@
 
 from functools import lru_cache
 
-from idvrl_fem.arrays import Batch, Bools
 from idvrl_fem.compute.backend import Backend
-from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch, Bools
 from idvrl_fem.simulation.newton import Newton
 
 # Two sweeps give second order, but amplify every oscillation a little. Three do not.
@@ -46,26 +46,26 @@ class Stepper:
         if self._newton:
             self._newton.forget()
 
-    def begin(self, state: Batch, moment: Moment) -> Batch:
+    def begin(self, state: Batch, context: StepContext) -> Batch:
         self._inertia(state, self._right)
         if self._loads:
-            self._right += self._loads(moment.t)
+            self._right += self._loads(context.t)
         if self._inputs:
-            self._inputs(moment.values[: self._actuators], self._right, True)
+            self._inputs(context.values[: self._actuators], self._right, True)
         return self._right
 
-    def finish(self, state: Batch, moment: Moment) -> Bools | None:
+    def finish(self, state: Batch, context: StepContext) -> Bools | None:
         """With implicit terms, it returns the rollouts whose solve did not converge."""
         backend, failed = self._backend, None
         if self._newton:
-            right, before, values = map(backend.to_numpy, (self._right, state, moment.values))
-            solved, failed = self._newton.solve(right, Moment(moment.t, before, values))
+            right, before, values = map(backend.to_numpy, (self._right, state, context.values))
+            solved, failed = self._newton.solve(right, StepContext(context.t, before, values))
             middle = backend.constant(solved)
         elif self._is_midpoint:
-            middle = self._swept_middle(state, moment)
+            middle = self._swept_middle(state, context)
         else:
             if self._terms:
-                self._terms(state, moment, self._right)
+                self._terms(state, context, self._right)
             self._solve(self._right, state)
             return None
         middle -= state
@@ -73,14 +73,14 @@ class Stepper:
         state += middle
         return failed
 
-    def _swept_middle(self, state: Batch, moment: Moment) -> Batch:
+    def _swept_middle(self, state: Batch, context: StepContext) -> Batch:
         middle = self._middle
         if self._needs_guess:
             middle[:] = state
         if self._terms:
             for sweep in range(_MIDPOINT_SWEEPS):
                 self._swept[:] = self._right
-                self._terms(middle if sweep else state, moment, self._swept)
+                self._terms(middle if sweep else state, context, self._swept)
                 self._solve(self._swept, middle)
         else:
             self._solve(self._right, middle)

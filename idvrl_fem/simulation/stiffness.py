@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idvrl_fem.arrays import Batch, Floats
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
-from idvrl_fem.plant.parts import Moment
+from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 WATCHED = LANES // 2  # Each state has a disturbed one beside it.
@@ -37,7 +37,7 @@ def limit_of(plant: Plant) -> float:
     return 0.7 if plant.theta == 1 else 0.9  # The midpoint rule's three sweeps are stable up to 1.
 
 
-class Gauge:
+class StiffnessEstimator:
     def __init__(self, plant: Plant) -> None:
         assert plant.dynamics.terms is not None
         self._plant, self._host = plant, Host(np.float64)
@@ -57,7 +57,8 @@ class Gauge:
         steps, found, has_blown_up = simulator.steps, Stiffness(), False
         visits = np.linspace(0, steps - 1, _VISITS + 1).round()[1:]
         recent: deque[tuple[Floats, Floats, float]] = deque(maxlen=_STEPS_BEFORE_BLOW_UP)
-        observation = simulator.reset(0, range(WATCHED), paired=False)
+        simulator = simulator.unpaired()
+        observation = simulator.reset(0, range(WATCHED))
         for step in range(steps):
             control = simulator.backend.constant(controller(step, observation))
             observation = simulator.step(control)[0]
@@ -80,7 +81,7 @@ class Gauge:
         state, right, response = (self._host.zeros(plant.size, LANES) for _ in range(3))
         own, disturbed = slice(count), slice(count, 2 * count)
         state[:] = np.nan_to_num(states[:, :1])
-        moment = Moment(t, state, np.ascontiguousarray(values[:, np.arange(LANES) % count]))
+        context = StepContext(t, state, np.ascontiguousarray(values[:, np.arange(LANES) % count]))
 
         def solved() -> Floats:
             right[:, count:], response[:] = 0, 0
@@ -90,15 +91,15 @@ class Gauge:
         after: Floats = np.random.default_rng(0).normal(size=states.shape) * evolving
         shares = []
         for _ in range(12):
-            nudge = after * sizes / np.abs(after).max(axis=0).clip(min=1e-300)
-            state[:, own], state[:, disturbed], right[:] = states, states + nudge, 0
-            self._add(state, moment, right)
+            perturbation = after * sizes / np.abs(after).max(axis=0).clip(min=1e-300)
+            state[:, own], state[:, disturbed], right[:] = states, states + perturbation, 0
+            self._add(state, context, right)
             right[:, own] = right[:, disturbed] - right[:, own]
             after = solved()
-            shares.append(np.linalg.norm(after, axis=0) / np.linalg.norm(nudge, axis=0))
+            shares.append(np.linalg.norm(after, axis=0) / np.linalg.norm(perturbation, axis=0))
         share = np.nan_to_num(np.prod(shares[-4:], axis=0) ** 0.25, posinf=0)
-        right[:, own] = plant.dynamics.rate @ nudge
-        squares = np.square(nudge).sum(axis=0)
-        pushes_on = (after * nudge).sum(axis=0) > 0.8 * shares[-1] * squares
-        grows = pushes_on & (((after + solved()) * nudge).sum(axis=0) > squares)
+        right[:, own] = plant.dynamics.rate @ perturbation
+        squares = np.square(perturbation).sum(axis=0)
+        pushes_on = (after * perturbation).sum(axis=0) > 0.8 * shares[-1] * squares
+        grows = pushes_on & (((after + solved()) * perturbation).sum(axis=0) > squares)
         return Stiffness(float((share * ~grows).max()), float((share * grows).max()))

@@ -3,8 +3,8 @@
 import importlib.util
 import logging
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.finite_difference import FiniteDifferenceSpace
 from idvrl_fem.spaces.space import Space
 

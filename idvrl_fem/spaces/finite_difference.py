@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.simplex_space import SimplexSpace
 from idvrl_fem.spaces.space import Form, Quadrature, rows_at_nodes
 
@@ -40,7 +40,7 @@ class FiniteDifferenceSpace(SimplexSpace):
     def quadrature(self) -> Quadrature:
         nodes = self._corners(self._offsets)
         boxes = np.repeat(np.arange(len(self._first_corners)), len(self._offsets))
-        # Nudged into their cell, so that a jump on a grid line counts half on each side.
+        # Moved into their cell, so that a jump on a grid line counts half on each side.
         inward = np.tile(1e-9 * self._spacing * (1 - 2 * self._offsets), (boxes[-1] + 1, 1))
         return Quadrature(
             self.nodes[nodes] + inward,

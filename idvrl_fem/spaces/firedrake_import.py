@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
-from idvrl_fem.caches import can_write, spare_cache
-from idvrl_fem.launchers import mpi_on_its_own
+from idvrl_fem.runtime.caches import can_write, spare_cache
+from idvrl_fem.runtime.launchers import mpi_on_its_own
 
 
 def _cache_folders() -> dict[str, str]:

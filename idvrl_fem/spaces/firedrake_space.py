@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Floats, Ints, Sparse
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.simplices import find_rows
+from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.simplex_space import SimplexSpace
 from idvrl_fem.spaces.space import Form, Quadrature, matching_nodes

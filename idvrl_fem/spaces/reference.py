@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import roots_jacobi
 
-from idvrl_fem.arrays import Floats
 from idvrl_fem.mesh.simplices import corner_pairs
+from idvrl_fem.runtime.arrays import Floats
 
 # A quadratic cell as linear ones.
 SUBCELLS = {

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.mesh.pieces import Pieces
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.spaces.space import Form, Quadrature, Space
 
 

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.spaces import reference
 from idvrl_fem.spaces.space import Quadrature, Space, rows_at_nodes
 

@@ -9,8 +9,8 @@ import skfem
 from scipy import sparse
 from skfem.helpers import dot
 
-from idvrl_fem.arrays import Floats, Sparse
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.spaces import reference
 from idvrl_fem.spaces.simplex_space import SimplexSpace
 from idvrl_fem.spaces.space import Form, Quadrature, rows_at_nodes

@@ -9,10 +9,10 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.mesh.pieces import Pieces
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 
 Form = Literal["mass", "stiffness", "derivative"]
 

@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
-from idvrl_fem.arrays import Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.faces import FACES
 from idvrl_fem.mesh.formats import hdf
 from idvrl_fem.mesh.raw import (
@@ -23,7 +20,10 @@ from idvrl_fem.mesh.raw import (
     rows_by_value,
 )
 from idvrl_fem.mesh.source import Source
-from idvrl_fem.text import decode
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
+from idvrl_fem.runtime.text import decode
 
 _KINDS = dict.fromkeys(("SPH", "CIR", "POI", "NOD"), "vertex")
 _KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD", "LIN"), "line")

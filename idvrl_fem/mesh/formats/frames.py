@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import h5py
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import MAX_CELLS, MAX_VERTICES
 from idvrl_fem.mesh.raw import ENDS_EARLY
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import MAX_CELLS, MAX_VERTICES
 
 SIGNATURE = b"\x89HDF"
 _MAX_LENGTH = 30 * MAX_CELLS

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.source import Source, check_file_size, load
+from idvrl_fem.runtime.errors import InputError
 
 _MAX_FILES = 10_000
 _MAX_DEPTH = 20

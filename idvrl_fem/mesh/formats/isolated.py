@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.children import run_module
-from idvrl_fem.errors import InputError
+from idvrl_fem.mesh.formats.calling import read_here
 from idvrl_fem.mesh.raw import Block, RawMesh
 from idvrl_fem.mesh.source import Source, load
+from idvrl_fem.runtime.children import run_module
+from idvrl_fem.runtime.errors import InputError
 
 _MEMORY = 10 * 2**30
 _DAMAGED = "the file is damaged ({}). Export it again"
@@ -69,8 +70,6 @@ def _limit_this_process(seconds: int) -> None:
 
 
 def _main(reader: str, path: str, result: str) -> None:
-    from idvrl_fem.mesh.formats.choose import read_here
-
     source = load(Path(path))
     _limit_this_process(_processor_seconds(source))
     outcome: RawMesh | str

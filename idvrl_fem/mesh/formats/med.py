@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.hdf import open_hdf, values_of
 from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.raw import Block, RawMesh, merged, rows_by_value, some
 from idvrl_fem.mesh.source import Source
-from idvrl_fem.text import decode
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
+from idvrl_fem.runtime.text import decode
 
 _TYPES = {
     "vertex": "PO1",

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import Cursor
 from idvrl_fem.mesh.formats.tags import group_by_tags
 from idvrl_fem.mesh.raw import ENDS_EARLY, KINDS, Block, NodeNumbers, RawMesh
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _CELLS = {
     "edges": "line",

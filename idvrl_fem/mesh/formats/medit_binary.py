@@ -9,10 +9,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.formats.tags import group_by_tags
 from idvrl_fem.mesh.raw import ENDS_EARLY, Block, RawMesh
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.errors import InputError
 
 
 def read(source: Source) -> RawMesh:

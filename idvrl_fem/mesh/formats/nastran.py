@@ -6,9 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.frames import Frame, from_cylindrical, from_spherical
 from idvrl_fem.mesh.formats.includes import Includes
 from idvrl_fem.mesh.raw import (
@@ -23,6 +20,9 @@ from idvrl_fem.mesh.raw import (
     some,
 )
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 # Patterns of cards, with their cell and the most nodes that follow the property.
 _CELLS = (

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import Rows
 from idvrl_fem.mesh.raw import ENDS_EARLY, Block, RawMesh, groups_by_number, rows_by_value
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"}
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid"}

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.raw import Block, NodeNumbers, RawMesh, merged
+from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 def numbered_mesh(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.raw import ENDS_EARLY
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
 
 
 def parse_numbers(text: str) -> NDArray[np.float64]:

@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.formats.numbers import Rows, parse_numbers, whole
 from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.raw import RawMesh, merged, rows_by_value
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.errors import InputError
 
 _UNNAMED = "ungrouped"
 _CHANGE_THE_SHAPE = ("curv", "curv2", "surf", "call")

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import Rows
 from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.raw import RawMesh, rows_by_value
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 
 def read(source: Source) -> RawMesh:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import parse_numbers, whole
 from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.formats.tags import group_by_tags
 from idvrl_fem.mesh.raw import ENDS_EARLY, Block, RawMesh
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}

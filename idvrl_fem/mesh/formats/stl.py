@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import Rows
 from idvrl_fem.mesh.raw import ENDS_EARLY, Block, RawMesh, named_block
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 _SOLID = re.compile(r"^[ \t]*solid\b(.*)", re.IGNORECASE | re.MULTILINE)

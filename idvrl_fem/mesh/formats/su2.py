@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import Rows
 from idvrl_fem.mesh.raw import ENDS_EARLY, KINDS, Block, RawMesh, named_block, rows_by_value
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _KINDS = {1: "vertex", 3: "line", 5: "triangle", 9: "quad"}
 _KINDS |= {10: "tetra", 12: "hexahedron", 13: "wedge", 14: "pyramid"}

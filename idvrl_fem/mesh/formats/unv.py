@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbered import numbered_mesh
 from idvrl_fem.mesh.formats.numbers import Cursor, whole
 from idvrl_fem.mesh.raw import AXISYMMETRIC, ENDS_EARLY, RawMesh, merged
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 # By the number of nodes: the cell, and where its corners stand among the nodes of its edges.
 _LINES = {2: ("line", [0, 1]), 3: ("line", [0, 2]), 4: ("line", [0, 3])}

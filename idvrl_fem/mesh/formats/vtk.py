@@ -15,13 +15,13 @@ from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.formats.tags import group_by_tags
 from idvrl_fem.mesh.raw import ENDS_EARLY, KINDS, Block, RawMesh, rows_by_value
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 # Each kind of cell with VTK's numbers for it: linear, quadratic, Lagrange and Bézier.
 _TYPES = {

@@ -7,9 +7,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.numbers import whole
 from idvrl_fem.mesh.formats.polygons import polygon_blocks
 from idvrl_fem.mesh.formats.tags import group_by_tags
@@ -17,6 +14,9 @@ from idvrl_fem.mesh.formats.xdmf_document import Document
 from idvrl_fem.mesh.raw import KINDS, Block, RawMesh
 from idvrl_fem.mesh.simplices import find_rows
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _STEMS = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _STEMS |= {"quad": "quad", "tet": "tetra", "pyr": "pyramid", "wedge": "wedge", "hex": "hexahedron"}

@@ -9,12 +9,12 @@ from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.formats.hdf import check_length, open_hdf, values_of
 from idvrl_fem.mesh.formats.numbers import parse_numbers, whole
 from idvrl_fem.mesh.raw import ENDS_EARLY
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
 
 
 class Document:

@@ -1,9 +1,9 @@
 """Equations whose short waves are damped. Implicit Euler suits them."""
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.spec import Number, Positive
 from idvrl_fem.model.values import Coefficient
+from idvrl_fem.runtime.arrays import Batch
 
 
 class Burgers(Equation, name="burgers"):

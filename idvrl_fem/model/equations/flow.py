@@ -1,8 +1,8 @@
 """Incompressible flow."""
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.spec import Positive
+from idvrl_fem.runtime.arrays import Batch
 
 
 class NavierStokes(Equation, name="navier_stokes"):

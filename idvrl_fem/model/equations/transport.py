@@ -5,7 +5,6 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.algebra import combined
 from idvrl_fem.model.equation import Equation, PointValues, Term
@@ -13,6 +12,7 @@ from idvrl_fem.model.parameters import is_free_name
 from idvrl_fem.model.spec import Spec
 from idvrl_fem.model.tables import is_table
 from idvrl_fem.model.values import Coefficient, as_value, variables_of
+from idvrl_fem.runtime.arrays import Batch
 
 
 def _by_region(read: Any) -> Any:

@@ -1,11 +1,11 @@
 """Equations that carry waves. They use the midpoint rule, since implicit Euler damps waves."""
 
-from idvrl_fem.arrays import Batch
 from idvrl_fem.model.algebra import combined
 from idvrl_fem.model.conditions import Dirichlet
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.spec import Names, NotNegative, Number, Positive
 from idvrl_fem.model.values import Coefficient
+from idvrl_fem.runtime.arrays import Batch
 
 
 class Wave(Equation, name="wave"):

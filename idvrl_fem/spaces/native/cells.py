@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import Legendre
 
-from idvrl_fem.arrays import Floats, Ints
 from idvrl_fem.mesh.generate import box
+from idvrl_fem.runtime.arrays import Floats, Ints
 from idvrl_fem.spaces import reference
 
 _PRODUCTS = {(1, 1): "quad", (2, 1): "wedge", (1, 1, 1): "hexahedron"}

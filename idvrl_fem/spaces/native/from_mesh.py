@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.checks import place
 from idvrl_fem.mesh.mesh import Mesh, OwnCells
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.firedrake_space import firedrake_mesh
 from idvrl_fem.spaces.native.cells import ReferenceCell

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from idvrl_fem.arrays import Bools, Floats, Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.raw import Block
 from idvrl_fem.mesh.split import split_block
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.native.cells import Lagrange, ReferenceCell
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import WHOLE_BOUNDARY, Mesh
+from idvrl_fem.runtime.arrays import Ints
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.native.geometry import Geometry
 

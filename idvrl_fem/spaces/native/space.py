@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from idvrl_fem.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.spaces import reference
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.firedrake_space import to_scipy

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.formats.includes import Includes
 from idvrl_fem.mesh.formats.numbers import parse_numbers
 from idvrl_fem.mesh.source import Source
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 
 _INCLUDE = re.compile(
     r"(?mi)^[ \t]*\*[ \t]*INCLUDE\b[^=]{0,80}?INPUT[ \t]*=(?P<name>\"[^\"\n]*\"|[^,\n]*).*"

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.formats.numbers import Rows, parse_numbers, whole
 from idvrl_fem.mesh.raw import ENDS_EARLY, KINDS
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")

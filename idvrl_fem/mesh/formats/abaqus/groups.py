@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.faces import FACES, face_blocks, faces_of
 from idvrl_fem.mesh.formats.abaqus.cards import Card
@@ -14,6 +13,7 @@ from idvrl_fem.mesh.formats.abaqus.model import Model
 from idvrl_fem.mesh.formats.abaqus.sets import Scope
 from idvrl_fem.mesh.formats.numbered import numbered_mesh
 from idvrl_fem.mesh.raw import AXISYMMETRIC, SIDES, STRIDE, Block, RawMesh, merged, named_block
+from idvrl_fem.runtime.arrays import Ints
 
 _Key = tuple[str, str]
 

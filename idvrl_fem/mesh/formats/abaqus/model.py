@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError, unknown_name
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.abaqus.cards import Card
 from idvrl_fem.mesh.formats.abaqus.elements import Elements, read_elements
 from idvrl_fem.mesh.formats.abaqus.sets import Scope, Sets
 from idvrl_fem.mesh.formats.frames import Frame, from_cylindrical, from_spherical
 from idvrl_fem.mesh.formats.numbers import whole
 from idvrl_fem.mesh.raw import ENDS_EARLY, STRIDE
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.limits import check_mesh_size
 
 # What may change the geometry and is not carried out: keywords, and options of other keywords.
 _REFUSED = ["NFILL", "NCOPY", "NMAP", "ELCOPY", "ADJUST", "IMPORT", "IMPERFECTION", "INCLUDE"]

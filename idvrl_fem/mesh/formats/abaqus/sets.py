@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from idvrl_fem.arrays import Ints
-from idvrl_fem.errors import InputError, unknown_name
-from idvrl_fem.limits import MAX_CELLS
 from idvrl_fem.mesh.formats.abaqus.cards import Card, words
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.limits import MAX_CELLS
 
 
 @dataclass

@@ -5,11 +5,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from idvrl_fem.errors import InputError
 from idvrl_fem.mesh.formats.gmsh import version2, version4
 from idvrl_fem.mesh.raw import ENDS_EARLY, NodeNumbers, RawMesh, merged
 from idvrl_fem.mesh.source import Source
-from idvrl_fem.text import decode
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.text import decode
 
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'^[ \t]*(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', re.MULTILINE)

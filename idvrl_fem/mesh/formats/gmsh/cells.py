@@ -1,6 +1,6 @@
 """Gmsh's types of element."""
 
-from idvrl_fem.errors import InputError
+from idvrl_fem.runtime.errors import InputError
 
 # For each kind of cell, Gmsh's type numbers with their node counts.
 _NODE_COUNTS = {

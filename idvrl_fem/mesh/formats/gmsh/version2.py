@@ -4,12 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.errors import InputError
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.gmsh.cells import cell_type
 from idvrl_fem.mesh.formats.numbers import Cursor, Rows
 from idvrl_fem.mesh.raw import ENDS_EARLY, Block, groups_by_number
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.limits import check_mesh_size
 
 
 def read(

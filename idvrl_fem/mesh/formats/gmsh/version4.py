@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from idvrl_fem.arrays import Floats, Ints
-from idvrl_fem.limits import check_mesh_size
 from idvrl_fem.mesh.formats.gmsh.cells import cell_type
 from idvrl_fem.mesh.formats.numbers import Cursor
 from idvrl_fem.mesh.raw import Block, RawMesh, merged
+from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.limits import check_mesh_size
 
 _Groups = dict[tuple[int, int], Ints]
 

@@ -1,0 +1,1 @@
+"""A coarser mesh that stands in for a large one, and noise that couples the two."""

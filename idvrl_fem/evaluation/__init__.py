@@ -1,0 +1,1 @@
+"""Measure a controller on fresh rollouts, beside baselines, and give the verdict."""

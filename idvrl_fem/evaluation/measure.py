@@ -1,0 +1,160 @@
+"""Measure a policy on fresh rollouts."""
+
+import logging
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from idvrl_fem.evaluation.baselines import Baselines, PiLoops, tuned_schedule
+from idvrl_fem.evaluation.evaluator import (
+    MOST_ROLLOUTS,
+    MOST_ROUGH_ROLLOUTS,
+    Estimate,
+    Evaluator,
+    FieldEvaluator,
+)
+from idvrl_fem.evaluation.robustness import over_the_ranges
+from idvrl_fem.evaluation.rollouts import (
+    IDLE,
+    WATCHED_ROLLOUTS,
+    Case,
+    EvaluationRollouts,
+    FieldRollouts,
+)
+from idvrl_fem.evaluation.sample import Sample, sample_of
+from idvrl_fem.optimum.references import References
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.rollout.rollouts import seed_for
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.progress import side_by_side
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Course:
+    """By step: the mean state cost, and the variance of the readings across rollouts."""
+
+    state_costs: Floats
+    variances: Floats
+    sample: Sample | None = None
+
+
+@np.errstate(all="ignore")
+def measure(
+    evaluator: Evaluator, policy: Policy, seed: int, baselines: Baselines
+) -> tuple[dict[str, Any], Course]:
+    """The figures of `summary.json` that come from rollouts. All cases share their noise."""
+    sample_seed = seed_for(seed, "sample")
+    seed, known, other = seed_for(seed, "evaluate"), evaluator.known, evaluator.for_a_thread()
+    jobs = (
+        lambda: evaluator.estimate(Case.of(policy), seed, MOST_ROLLOUTS, WATCHED_ROLLOUTS),
+        lambda: (other or evaluator).estimate(IDLE, seed, MOST_ROUGH_ROLLOUTS, detailed=1),
+    )
+    result, alone = side_by_side(*jobs) if other else (job() for job in jobs)
+    controlled, free = result.sampled, alone.sampled
+    total, state_cost = controlled.sound.sum(axis=0)
+    figures: dict[str, Any] = {
+        "objective": result.objective,
+        "objective_stderr": result.error,
+        "state_cost": float(result.objective * (state_cost / total if total else 1)),
+        "uncontrolled_objective": alone.objective,
+        **_references(known),
+        "evaluation_rollouts": controlled.rollouts,
+        "blown_up_rollouts": controlled.blown_up,
+        "uncontrolled_blown_up_rollouts": free.blown_up,
+        "pi_objective": None,
+        "targets": [],
+        "actuators": [],
+        "coarse": None,
+    }
+    if free.blown_up:
+        _log.info(
+            "With no control, %d of %d rollouts blew up or were paired with one that did. They "
+            "are left out of that objective.",
+            *(free.blown_up, free.rollouts),
+        )
+    course = Course(controlled.state_costs, controlled.variances)
+    if not isinstance(evaluator, FieldEvaluator):
+        return figures, course
+    controlled, free = cast(tuple[FieldRollouts, FieldRollouts], (controlled, free))
+    each = zip(controlled.performance.targets(), free.performance.finals(), strict=True)
+    figures["targets"] = [target | {"uncontrolled": final} for target, final in each]
+    figures["actuators"] = controlled.performance.actuators()
+    if evaluator.coarse and result.coarse:
+        figures["coarse"] = _references(evaluator.coarse.known) | {
+            "dofs": evaluator.coarse.simulator.plant.facts["dofs"],
+            "objective": result.coarse.objective,
+            "error": result.coarse.objective / (result.objective or math.nan) - 1,
+        }
+    figures |= _beside_baselines(
+        evaluator, result, math.inf if free.blown_up else alone.objective, baselines
+    )
+    courses, filmed = controlled.performance.courses(), [controlled, free]
+    if (
+        evaluator.counts(0)[1] == WATCHED_ROLLOUTS
+    ):  # Cheap rollouts are filmed on noise of their own.
+        filmed = [FieldRollouts(evaluator.simulator, it.case, sample_seed, 2, 1) for it in filmed]
+        for sampled in filmed:
+            sampled.run_batch()
+    sample = sample_of(
+        evaluator.simulator, policy, sample_seed, [it.first for it in filmed], courses
+    )
+    return figures, replace(course, sample=sample)
+
+
+def _references(known: References) -> dict[str, Any]:
+    return {
+        "schedule_objective": known.schedule,
+        "sensor_optimal_objective": known.sensor_optimal,
+        "optimal_objective": known.optimum and known.optimum.objective,
+    }
+
+
+def _beside_baselines(
+    evaluator: FieldEvaluator, result: Estimate, idle: float, baselines: Baselines
+) -> dict[str, Any]:
+    """Each runs on the first of the policy's noise. Searches and sweeps use the cheaper plant."""
+    own, cheap = result.sampled, (evaluator.coarse or evaluator).simulator
+
+    def objective(baseline: Case) -> float:
+        if evaluator.coarse:
+            found = evaluator.estimate(baseline, own.seed, MOST_ROUGH_ROLLOUTS)
+            return math.inf if found.sampled.blown_up else found.objective
+        sampled, least = (
+            EvaluationRollouts(own.simulator, baseline, own.seed, own.batch),
+            evaluator.counts(0)[1],
+        )
+        mean = sampled.estimate(least, least)[0]
+        alike = own.pairs[: len(sampled.pairs), 0].mean()
+        # The same luck befell both, as far as their costs are alike.
+        luck = (alike - result.objective) * min(1.0, mean / alike) if alike > 0 else 0.0
+        return math.inf if sampled.blown_up else float(mean - luck)
+
+    is_exact, steer = evaluator.known.schedule is not None, own.case.on(cheap, own.batch)
+    figures: dict[str, Any] = {"schedule_is_exact": is_exact}
+    if not is_exact and baselines.are_worthwhile:
+        # On a linear plant the policy's mean controls need no tuning.
+        trials = (
+            0
+            if (evaluator.coarse or evaluator).known.optimum
+            else min(baselines.iterations // 4, 25)
+        )
+        schedule = tuned_schedule(cheap, steer, own.batch, seed_for(own.seed, "tune"), trials)
+        tuned = objective(Case(f"schedule of {own.case.name}", lambda it, _: schedule(it)))
+        may_idle = not np.clip(0, *cheap.bounds).any()  # Doing nothing is a schedule too.
+        figures["schedule_objective"] = min(tuned, idle) if may_idle else tuned
+    loops = (
+        Case(repr(baselines.loops), lambda it, _: PiLoops(it, baselines.loops))
+        if baselines.loops
+        else None
+    )
+    figures |= {
+        "pi_objective": loops and objective(loops),
+        "pi_loops": [*map(asdict, baselines.loops)],
+    }
+    return figures | over_the_ranges(
+        cheap, steer, loops.on(cheap, own.batch) if loops else None, own.seed, own.batch
+    )

@@ -1,0 +1,142 @@
+"""Say plainly when a result is poor, and what to try."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.evaluation.measure import Course
+from idvrl_fem.evaluation.summary import best_known, with_references
+from idvrl_fem.learning.settings import LearnerSettings
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.text import number
+
+_FAR, _NEAR = 0.1, 0.02
+_HARDLY_BETTER = 0.05
+_STILL_GAINING = 0.01
+# Over the four eighths of the second half: from each to the next, and from first to last.
+_STEADY_GROWTH, _GROWTH = 1.2, 3.0
+
+
+def complaints(
+    figures: dict[str, Any],
+    course: Course,
+    policy: Policy,
+    settings: LearnerSettings,
+    recent_gain: float,
+) -> Iterator[str]:
+    """`recent_gain` is the share of the objective that the last of training took off."""
+    yield from _about_the_set_up(figures)
+    figures = with_references(figures)
+    objective, best = figures["objective"], best_known(figures)
+    excess = objective / best - 1 if best else None
+    is_near = excess is not None and excess < _NEAR
+    remedies = _remedies(figures, policy, settings)
+    if figures["blown_up_rollouts"]:
+        yield (
+            f"{figures['blown_up_rollouts']} of {figures['evaluation_rollouts']} controlled "
+            "rollouts blew up or were paired with one that did, and are left out of the objective. "
+            f"Try a shorter time step, more or stronger actuators, {remedies}"
+        )
+    if best and objective - 2 * figures["objective_stderr"] > (1 + _FAR) * best:
+        ratio = objective / best
+        distance = f"{ratio - 1:.0%} above" if ratio < 3 else f"{number(ratio)} times"
+        which = "for these sensors, " if figures["sensor_optimal_objective"] else ""
+        schedule = figures["schedule_objective"]
+        worse = " A fixed schedule would do better." if schedule and schedule < objective else ""
+        yield (
+            f"the policy ended far from the optimum: its objective is {distance} the best "
+            f"{which or 'possible, '}{number(best)}.{worse} Try {remedies}"
+        )
+    if (baseline := figures["pi_objective"]) and baseline < (1 - _HARDLY_BETTER) * objective:
+        yield f"tuned PI loops do better than the policy: {number(baseline)}. Try {remedies}"
+    yield from _unmet(figures, remedies)
+    free = figures["uncontrolled_objective"]
+    if (
+        objective > free - _HARDLY_BETTER * abs(free)
+        and not figures["uncontrolled_blown_up_rollouts"]
+    ):
+        advice = "Raise the targets' weights, or bring the actuators or sensors nearer to them"
+        if best and best > free - 2 * _HARDLY_BETTER * abs(free):
+            advice = f"No controller can do much better here. {advice}"
+        else:
+            advice = f"Try {remedies}" if best else f"{advice}. Or try {remedies}"
+        yield (
+            f"the policy hardly beats doing nothing: its objective is {number(objective)}, and "
+            f"{number(free)} with no control. {advice}"
+        )
+    if recent_gain > _STILL_GAINING and not is_near:
+        more = "more --iterations"
+        if settings.iterations is not None and settings.explores:
+            more += ", or leave that number out so that training stops by itself"
+        yield f"training was still improving when it stopped. Go on with --resume and {more}"
+    if factor := max(_growth(course.state_costs), _growth(course.variances)):
+        advice = "actuators and sensors that reach the growing mode, wider bounds"
+        yield (
+            f"the state is still growing at the end: its square rose {number(factor)} times over "
+            "the last three eighths of the time, so the policy does not hold the plant. Try "
+            + (f"larger weights, or {advice}" if is_near else f"{advice}, {remedies}")
+        )
+
+
+def _about_the_set_up(figures: dict[str, Any]) -> Iterator[str]:
+    if figures.get("placement") and not figures["placement"]["finished"]:
+        yield "the movable parts were still on their way. Go on with --resume and more --iterations"
+    if (coarse := figures.get("coarse")) and not abs(coarse["error"]) < 2 * _FAR:
+        yield (
+            f"the coarser mesh gives an objective of {number(coarse['objective'])}, and the mesh "
+            f"itself {number(figures['objective'])}. To learn on the latter, give --coarsen off"
+        )
+
+
+def _unmet(figures: dict[str, Any], remedies: str) -> Iterator[str]:
+    advice = f"`idvrl check` says whether it can be met. If so, try {remedies}"
+    for target in figures.get("targets", ()):
+        if target.get("met") is False:
+            error = (
+                target["final_error"]
+                if target["settling_time"] is None
+                else target["largest_error"]
+            )
+            yield (
+                f"the target '{target['name']}' misses its tolerance of "
+                f"{number(target['tolerance'])}: its error is {number(error)}. {advice}"
+            )
+        if target.get("broken"):
+            yield (
+                f"the limit of '{target['name']}' was broken in {target['broken']:.1%} of the "
+                f"rollouts, with values from {number(target['lowest'])} to "
+                f"{number(target['highest'])}. {advice}"
+            )
+
+
+def _remedies(figures: dict[str, Any], policy: Policy, settings: LearnerSettings) -> str:
+    remedies = []
+    if not settings.explores:
+        which = "without --as-printed, " * settings.as_printed
+        remedies.append(f"{which}the default --update and --inner-product")
+    if settings.iterations is not None:
+        remedies.append("more --iterations, or no number at all")
+    if not policy.time_input:
+        remedies.append("--time-input")
+    has_few_sensors = figures["sensor_optimal_objective"] or policy.mean.numel() < 32
+    if has_few_sensors and not policy.recurrent:
+        remedies.append("--policy rnn")
+    return ", ".join([*remedies, "or more --rollouts" if remedies else "more --rollouts"])
+
+
+def _growth(sizes: Floats) -> float:
+    """The factor by which they rise, if they do so throughout the second half. Otherwise 0.
+
+    The best control of a finite task lets go just before the end, and that alone is no fault.
+    """
+    if len(sizes) < 8:
+        return 0.0
+    eighths = np.array([part.mean() for part in np.array_split(sizes, 8)[4:]])
+    if not (np.isfinite(eighths).all() and eighths[0] > 0):
+        return 0.0
+    is_steady = (eighths[1:] > _STEADY_GROWTH * eighths[:-1]).all()
+    return (
+        float(eighths[-1] / eighths[0]) if is_steady and eighths[-1] > _GROWTH * eighths[0] else 0.0
+    )

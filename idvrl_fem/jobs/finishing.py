@@ -1,0 +1,77 @@
+"""The end of every job: save the policy, measure it, and write the results."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.evaluation.baselines import Baselines, Loop
+from idvrl_fem.evaluation.measure import measure
+from idvrl_fem.evaluation.verdict import complaints
+from idvrl_fem.jobs.setups import Setup
+from idvrl_fem.learning.settings import LearnerSettings
+from idvrl_fem.policy.networks import kind_of
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.reporting.messages import Messages
+from idvrl_fem.reporting.writing import write_results
+from idvrl_fem.rollout.rollouts import seed_for
+from idvrl_fem.runs import folder
+from idvrl_fem.runs.curve import Curve
+from idvrl_fem.runs.storage import read_json, write_json
+from idvrl_fem.runs.trained_policy import save_policy
+from idvrl_fem.runtime.progress import doing
+
+_log = logging.getLogger(__name__)
+
+
+def finish(
+    out: Path,
+    setup: Setup,
+    policy: Policy,
+    settings: LearnerSettings,
+    curve: Curve,
+    *,
+    recent_gain: float,
+    seconds_per_iteration: float | None,
+    divergence: str | None,
+    batch: int,
+    plots: bool,
+    messages: Messages,
+    loops: list[dict[str, Any]] | None = None,
+    training_horizon: int | None = None,
+) -> None:
+    """`loops` are PI loops that were tuned before. New ones tune where the policy learned."""
+    period = float(setup.simulator.time_step)
+    save_policy(out / folder.POLICY, policy, curve, period, setup.plant())
+    _log.info("Evaluating on fresh rollouts.")
+    with doing("Evaluating"), np.errstate(all="ignore"):
+        evaluator = setup.evaluator(policy, batch)
+        setup.watch(policy, may_restart=False)
+        baselines = Baselines(len(curve.history), [Loop(**it) for it in loops or ()])
+        if loops is None and baselines.are_worthwhile:
+            baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))
+        figures, course = measure(evaluator, policy, settings.seed, baselines)
+    idle = (
+        math.inf if figures["uncontrolled_blown_up_rollouts"] else figures["uncontrolled_objective"]
+    )
+    facts = setup.summary(figures["objective"], idle)
+    for complaint in complaints(facts | figures, course, policy, settings, recent_gain):
+        _log.warning("%s", complaint)
+    summary = facts | {
+        "iterations": len(curve.history),
+        "practice": training_horizon or setup.training_horizon,
+        "seconds_per_iteration": seconds_per_iteration,
+        **figures,
+        **{key: getattr(settings, key) for key in ("seed", "rollouts", "update", "inner_product")},
+        "as_printed": settings.as_printed,
+        "policy": kind_of(policy.network),
+        "device": policy.mean.device.type,
+        "divergence": divergence,
+        "warnings": messages.warnings,
+    }
+    write_json(out / folder.SUMMARY, summary)
+    plant = setup.plant()
+    write_results(out, curve, (plant, course.sample) if plant and course.sample else None, plots)
+    messages.results(read_json(out / folder.SUMMARY), out)

@@ -1,0 +1,137 @@
+"""A problem's own mesh, and the coarser ones that may stand in for it, level by level."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from idvrl_fem.compute.lanes import LANES
+from idvrl_fem.discretize.build import discretize, space_for
+from idvrl_fem.discretize.coarsening.coarse import coarsened
+from idvrl_fem.discretize.coarsening.coupling import shadows
+from idvrl_fem.discretize.size import nodes_of
+from idvrl_fem.evaluation.evaluator import FieldEvaluator
+from idvrl_fem.evaluation.rollouts import Case, EvaluationRollouts, mean_and_error
+from idvrl_fem.forms.plant import plant_of
+from idvrl_fem.forms.problem import FormProblem
+from idvrl_fem.jobs.plants import build_plant, unheard
+from idvrl_fem.jobs.schemes import implicit_if_need_be, scheme_of, watch
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.plant.plant import Plant
+from idvrl_fem.policy.policy import Policy
+from idvrl_fem.simulation.simulator import FieldSimulator
+from idvrl_fem.spaces.space import Space
+
+_log = logging.getLogger(__name__)
+# By dimension. A mesh is coarsened by itself if that saves the first factor, and always the second.
+_COARSE_NODES, _WORTHWHILE, _LEAST_SAVING = {1: 1000, 2: 2500, 3: 3000}, 6.0, 1.5
+_REFINEMENT = 4
+
+
+def _coarse_problem(problem: Problem, level: int) -> Problem | None:
+    if (wanted := problem.training.coarsen) == "off" or problem.is_discrete:
+        return None
+    first = _COARSE_NODES[problem.mesh.dimension] if wanted == "auto" else wanted
+    saving = _WORTHWHILE if wanted == "auto" and not level else _LEAST_SAVING
+    if nodes_of(problem) < saving * (nodes := first * _REFINEMENT**level):
+        return None
+    _log.info("Coarsening the mesh.")
+    coarse = coarsened(problem, nodes, _REFINEMENT ** (level / problem.mesh.dimension))
+    return coarse if nodes_of(problem) >= _LEAST_SAVING * nodes_of(coarse) else None
+
+
+class MeshHierarchy:
+    """`plant` is on the problem's own mesh, and `simulator` on that of the present `level`.
+
+    `coarse` is the problem on that mesh, or None if it is the own one. `place` puts a plant's
+    simulator on a device.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        plant: Plant,
+        place: Callable[[Plant], tuple[FieldSimulator, torch.device]],
+        level: int,
+    ) -> None:
+        self.problem, self.plant, self._place = problem, plant, place
+        self._fine: FieldSimulator | None = None
+        self._go_to(level)
+
+    def _go_to(self, level: int) -> None:
+        self.level, self.coarse = level, _coarse_problem(self.problem, level)
+        self._space: Space | None = None
+        plant = self.plant
+        if self.coarse:
+            plant = self.plant_for(self.coarse)
+            size = f"{plant.facts['dofs']:,}"
+            _log.info("A coarser mesh, with %s nodal values, stands in for it.", size)
+        self.simulator, self.device = self._place(plant)
+
+    def refine(self) -> None:
+        self.plant = self._fine.plant if self._fine else self.plant
+        self._go_to(self.level + 1)
+        if self.coarse is None:
+            self._fine = None
+            _log.info("Training goes on with the mesh itself.")
+
+    def plant_for(self, problem: Problem) -> Plant:
+        """On the present level's mesh, with the true plant's noise and scheme."""
+        if coarse := self.coarse:
+            problem = problem.replace(mesh=coarse.mesh, start=coarse.start)
+        with unheard():
+            if isinstance(problem, FormProblem):
+                plant = plant_of(problem)
+            else:
+                self._space = self._space or space_for(problem)
+                plant = discretize(problem, self._space)
+        return replace(plant, rho=self.plant.rho, numerics=self.plant.numerics)
+
+    def change_to(self, problem: Problem) -> None:
+        """It differs only in where its actuators and sensors are."""
+        self.problem, plant = problem, self.plant_for(problem)
+        self.simulator = self.simulator.with_parts_of(plant)
+        with unheard():
+            true = build_plant(problem, rho=plant.rho) if self.coarse else plant
+        self.plant = replace(true, numerics=plant.numerics)
+
+    def evaluator(self, policy: Policy, batch: int) -> FieldEvaluator:
+        """On the own mesh, with the present level as a control variate."""
+        own = self.simulator
+        if self.coarse is None:
+            return FieldEvaluator(own, batch)
+
+        def watched(plant: Plant) -> FieldSimulator:
+            watch(simulator := own.like(plant), policy)
+            return simulator
+
+        self._fine = self._fine or implicit_if_need_be(self.plant, watched)
+        shadow, alike = map(own.with_parts_of, shadows(self._fine.plant, own.plant))
+        return FieldEvaluator(self._fine, batch, FieldEvaluator(alike, batch), shadow)
+
+    @np.errstate(all="ignore")
+    def coarse_error(self, policy: Policy, seed: int) -> tuple[float, float, float]:
+        """The true objective, the coarser mesh's relative error, and the standard error of that."""
+        evaluator = self.evaluator(policy, LANES)
+        assert evaluator.shadow is not None
+        true, rough = (
+            EvaluationRollouts(it, Case.of(policy), seed, LANES)
+            for it in (evaluator.simulator, evaluator.shadow)
+        )
+        for rollouts in (true, rough):
+            rollouts.run_batch()
+        objective = float(true.pairs[:, 0].mean())
+        return objective, *mean_and_error((rough.pairs - true.pairs)[:, 0] / (abs(objective) or 1))
+
+    def summary(self) -> dict[str, Any]:
+        simulator = self._fine or self.simulator
+        plant = simulator.plant
+        return plant.facts | {
+            "precision": simulator.backend.dtype.name,
+            "solver": plant.solver.method,
+            "nonlinear": scheme_of(plant),
+            "rho": plant.rho,
+        }

@@ -1,0 +1,1 @@
+"""The paper's learner. `algorithm.py` is its Algorithm 1 as printed."""

@@ -1,0 +1,1 @@
+"""The default learner, which explores with its own noise in paired rollouts."""

@@ -1,0 +1,1 @@
+"""The first stage: long steps on an identified linear model."""

@@ -1,0 +1,1 @@
+"""The second stage: short steps along the sampled policy gradient."""

@@ -1,0 +1,144 @@
+"""The natural gradient of the linear law: a regression of Newton's steps on the features."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from idvrl_fem.learning.paired.conjugate import conjugate_gradients
+from idvrl_fem.learning.paired.metric import Metric
+from idvrl_fem.policy.linear_law import LinearLaw
+from idvrl_fem.runtime.arrays import Floats
+
+# A control that counted as more stuck at its bound than this would run off beyond it.
+LEAST_FREEDOM = 0.02
+_SPANS, _DESCENTS = 24, 50
+
+
+@dataclass(frozen=True)
+class Step:
+    """Changes of the path's tensors, and what they would take off a quadratic objective."""
+
+    gains: Floats
+    schedule: Floats
+    promise: float
+
+    def take(self, path: LinearLaw, length: float) -> None:
+        path.gains.add_(torch.as_tensor(length * self.gains).to(path.gains))
+        path.schedule.add_(torch.as_tensor(length * self.schedule).to(path.schedule))
+
+
+class PolicyGradient(NamedTuple):
+    """`slopes` are the objective's in the wanted control, at each step and sample of `features`.
+
+    `freedom` is the share of a change that the bounds let through, by step and actuator.
+    """
+
+    features: Floats
+    slopes: Floats
+    curvature: Floats
+    freedom: Floats
+    units: Floats
+
+
+def within_bounds(curvature: Floats, freedom: Floats) -> Floats:
+    """The curvature in the wanted control, of which the bounds let only a share through."""
+    spare = np.diagonal(curvature, axis1=1, axis2=2) * (freedom.clip(LEAST_FREEDOM) - freedom**2)
+    passed = curvature * freedom[:, None] * freedom[..., None]
+    return np.asarray(passed + spare[..., None] * np.eye(spare.shape[1]))
+
+
+def natural_step(
+    path: LinearLaw, metric: Metric, gradient: PolicyGradient, ridge: float, shrink: bool
+) -> Step:
+    """`ridge` is relative to the features' mean variance.
+
+    It damps the change of the gain in features that hardly vary or, with `shrink`, the gain itself.
+    A gradient that ends before the law does gives a common change, which suits later steps too.
+    """
+    curvature = within_bounds(gradient.curvature, gradient.freedom)
+    present = shrink * path.gains.cpu().numpy() / gradient.units
+    solve = _by_knots if len(path.schedule) == len(curvature) > 1 else _in_common
+    return solve(path, metric, gradient._replace(curvature=curvature), ridge, present)
+
+
+def _moments(
+    hats: Floats, weights: Floats, features: Floats, slopes: Floats
+) -> tuple[Floats, Floats]:
+    """Under each hat, the features' weighted mean square, and the gradient in a gain."""
+    _, samples, width = features.shape
+    covariances = np.zeros((len(hats), width, width))
+    pulls = np.zeros((len(hats), slopes.shape[2], width))
+    for k, hat in enumerate(hats):
+        first, last = np.flatnonzero(hat)[[0, -1]]
+        span = slice(first, last + 1)
+        count = (last + 1 - first) * samples
+        shares = (hat * weights / (hat @ weights * samples))[span, None, None]
+        rows = (features[span] * np.sqrt(shares)).reshape(count, width)
+        covariances[k] = rows.T @ rows
+        weighed = slopes[span] * hat[span, None, None] / samples
+        pulls[k] = weighed.reshape(count, -1).T @ features[span].reshape(count, width)
+    return covariances, pulls
+
+
+def _mean_variances(covariances: Floats) -> Floats:
+    sizes = np.trace(covariances, axis1=1, axis2=2) / max(covariances.shape[1], 1)
+    return np.asarray(sizes[:, None, None] + 1e-100)
+
+
+def _by_knots(
+    path: LinearLaw, metric: Metric, gradient: PolicyGradient, ridge: float, present: Floats
+) -> Step:
+    """Each step's offset and each knot's gain change by themselves."""
+    features, slopes, curvature, _, units = gradient
+    steps, samples, width = features.shape
+    means, pull = (part.mean(axis=1, dtype=float) for part in (features, slopes))
+    offsets = -(metric.inverse(curvature) @ pull[..., None])[..., 0]
+
+    hats, centred = path.hats(steps), (features - means[:, None]) * units
+    covariances, pulls = _moments(hats, metric.size(curvature), centred, slopes)
+    sizes, curvatures = _mean_variances(covariances), np.tensordot(hats, curvature, 1)
+    # A knot with few samples borrows the others' covariance.
+    doubts = np.minimum(1, width / samples / hats.sum(axis=1))[:, None, None]
+    covariances += sizes * (doubts * (covariances / sizes).mean(axis=0) + ridge * np.eye(width))
+    pulls += ridge * sizes * curvatures @ present
+    changes = -metric.inverse(curvatures) @ np.linalg.solve(covariances, pulls.mT).mT
+    promise, gains = -((changes * pulls).sum() + (offsets * pull).sum()) / 2, changes * units
+    for hat, gain in zip(hats, gains, strict=True):
+        offsets -= hat[:, None] * (means @ gain.T)
+    return Step(gains, offsets, float(promise))
+
+
+def _in_common(
+    path: LinearLaw, metric: Metric, gradient: PolicyGradient, ridge: float, present: Floats
+) -> Step:
+    """One change of gain for all steps, with the offset's as its last column.
+
+    Where the state grows the curvature falls, so the two are averaged over short spans only.
+    """
+    features, slopes, curvature, _, units = gradient
+    (steps, samples, width), weights = features.shape, metric.size(curvature)
+    spans = min(steps, _SPANS)
+    hats = np.equal.outer(np.arange(spans), np.arange(steps) * spans // steps).astype(float)
+    mean = weights @ features.mean(axis=1, dtype=float) / weights.sum()
+    padded = np.dstack([(features - mean) * units, np.ones((steps, samples))])
+    covariances, pulls = _moments(hats, weights, padded, slopes)
+    curvatures = np.tensordot(hats, curvature, 1)
+    swings = covariances[:, :-1, :-1] - covariances[:, :-1, -1:] * covariances[:, -1:, :-1]
+    ridges = ridge * np.maximum(
+        _mean_variances(swings), 1e-6 * _mean_variances(covariances[:, :-1, :-1])
+    )
+    covariances[:, :-1, :-1] += ridges * np.eye(width)
+    pulls[..., :-1] += ridges * curvatures @ present[0]
+
+    pull, inverse = pulls.sum(axis=0), metric.inverse(curvature.sum(axis=0))
+    whitening = np.linalg.inv(np.tensordot(hats @ weights / weights.sum(), covariances, 1))
+    change = conjugate_gradients(
+        lambda change: (curvatures @ change @ covariances).sum(axis=0),
+        lambda residual: inverse @ residual @ whitening,
+        -pull,
+        _DESCENTS,
+    )
+    gain = change[:, :-1] * units
+    return Step(gain, change[:, -1] - gain @ mean, -float((change * pull).sum()) / 2)

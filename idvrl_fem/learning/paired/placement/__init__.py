@@ -1,0 +1,1 @@
+"""Learn where the actuators and the sensors should be."""

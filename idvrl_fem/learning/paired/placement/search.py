@@ -1,0 +1,171 @@
+"""Learn where the actuators and the sensors should be, in rounds with the policy's first stage.
+
+A policy that is best for its places need not change, to first order, when they move. So the
+objective's slope in a place is a paired difference again: one policy, one noise, two places.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from idvrl_fem.learning.checkpoints import blank
+from idvrl_fem.learning.paired.model_based.stage import ModelBasedStage
+from idvrl_fem.learning.paired.placement.candidates import CandidateModel
+from idvrl_fem.learning.paired.placement.protocols import Candidates, MovableParts
+from idvrl_fem.rollout.protocols import Simulator, bounds_of
+from idvrl_fem.rollout.statistics import gain_over, mean_objective
+from idvrl_fem.runtime.arrays import Floats
+
+# Shares of the domain's size.
+_FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE, _FAR = 0.02, 0.06, 0.0015, 0.06
+_MOST_ROUNDS, _QUIET_ROUNDS, _WORTHWHILE = 40, 3, 5e-4
+_VALIDATION_BATCHES, _MOST_BATCHES = 4, 8
+_REFITS, _SETBACK = 4, 0.03
+
+
+@dataclass
+class PlacementState:
+    """`path` has the places after each round, and `objectives` their validation objectives.
+
+    `probed` are the places for which the policy's readings were last chosen.
+    """
+
+    path: Floats = blank()
+    objectives: Floats = blank()
+    probed: Floats = blank()
+    strides: Floats = blank()
+    moves: Floats = blank()
+    quiet_rounds: int = 0
+    finished: bool = False
+
+
+class PlacementSearch:
+    """`fit` runs one batch of a first stage. `stage_for` begins one, with a policy of its own."""
+
+    def __init__(
+        self,
+        parts: MovableParts,
+        stage: ModelBasedStage,
+        fit: Callable[[ModelBasedStage], object],
+        stage_for: Callable[[Simulator], ModelBasedStage],
+    ) -> None:
+        self._parts, self._runner, self._stage, self._fit = parts, stage.runner, stage, fit
+        self._stage_for, places = stage_for, parts.places
+        strides = np.full((len(places), 1), _FIRST_STRIDE * parts.size)
+        self.state = PlacementState(places[None], probed=places, strides=strides, moves=0 * places)
+
+    def iterate(self) -> None:
+        state = self.state
+        if not len(state.objectives):
+            self._settle(self._stage)
+            state.objectives = np.array([self._objective()])
+        elif len(state.objectives) == 1 and (places := self._best_candidates()) is not None:
+            self._go_to(places)
+            if not state.objectives[-1] < state.objectives[0]:
+                state.path, state.objectives = state.path[:1], state.objectives[:1]
+                self._go_to(state.path[0])
+        else:
+            self._descend()
+
+    def _objective(self) -> float:
+        return mean_objective(self._runner.validation(_VALIDATION_BATCHES))
+
+    def _settle(self, stage: ModelBasedStage) -> None:
+        while not (stage.state.finished or stage.is_nearly_settled):
+            self._fit(stage)
+
+    def _go_to(self, places: Floats, afresh: bool = False) -> None:
+        state, stage, objective = self.state, self._stage, np.inf
+        self._runner.use(self._parts.at(places))
+        if not (afresh or np.abs(places - state.probed).max() > _FAR * self._parts.size):
+            stage.reopen()
+            for count in range(_REFITS):
+                self._fit(stage)
+                if count and stage.is_nearly_settled:
+                    break
+            objective = self._objective()
+        # The policy may not bear the move, as when the loop turns unstable.
+        if self._is_worse(objective, state.objectives[-1], _SETBACK):
+            stage.begin()
+            self._settle(stage)
+            state.probed, objective = places, self._objective()
+        state.path = np.concatenate([state.path, places[None]])
+        state.objectives = np.append(state.objectives, objective)
+
+    @staticmethod
+    def _is_worse(objective: float, other: float, share: float) -> bool:
+        return objective == np.inf or objective > other + share * abs(other)
+
+    def _best_candidates(self) -> Floats | None:
+        candidates: Candidates | None = self._parts.candidates()
+        if candidates is None:
+            return None
+        stage = self._stage_for(candidates.simulator)
+        runner, steps = stage.runner, candidates.simulator.steps
+        while not stage.state.finished and (
+            stage.state.horizon < steps or stage.state.identified.count < 1
+        ):
+            self._fit(stage)
+        batches = [runner.paired(number, stage.state.spread, True) for number in range(3)]
+        batches = [it.cut(steps, it.sound(steps)) for it in batches if it.sound(steps).any()]
+        if not (batches and runner.blocks):
+            return None
+        model = CandidateModel(
+            batches, runner.blocks, runner.metric.effort, bounds_of(runner.simulator)
+        )
+        chosen, places = (
+            model.best_choice(candidates.fixed, candidates.options),
+            self.state.path[0].copy(),
+        )
+        places[: len(chosen)] = [own[k] for own, k in zip(candidates.places, chosen, strict=True)]
+        return places if any(chosen) else None
+
+    def _slope(self, part: int) -> Floats:
+        """From as many batches as it takes to know its direction."""
+        places, parts, runner = self.state.path[-1], self._parts, self._runner
+        reach = parts.grains[part] * np.eye(places.shape[1])
+        ends = np.array(
+            [
+                [parts.allowed(part, places[part] + it * sign, places[part]) for sign in (1, -1)]
+                for it in reach
+            ]
+        )
+        tried = np.tile(places, (*ends.shape[:2], 1, 1))
+        tried[:, :, part] = ends
+        simulators = [[parts.at(it) for it in pair] for pair in tried]
+        unmixing, found = np.linalg.pinv(ends[:, 0] - ends[:, 1], rtol=0.2), []
+        for count in range(1, _MOST_BATCHES + 1):
+            number, steps = _MOST_BATCHES * len(self.state.path) + count, self._stage.state.horizon
+            costs = [[runner.tried_on(it, number)[:steps] for it in pair] for pair in simulators]
+            found.append(np.nan_to_num([gain_over(*it) for it in costs], posinf=1e30, neginf=-1e30))
+            change, error = np.mean(found, axis=0).T
+            if np.linalg.norm(error) < 0.4 * np.sqrt(count) * np.linalg.norm(change):
+                break
+        return np.asarray(unmixing @ change)
+
+    def _descend(self) -> None:
+        """Each part strides downhill: farther while it keeps its way, and less after a turn."""
+        state, parts, places = self.state, self._parts, self.state.path[-1]
+        slopes = np.array([self._slope(part) for part in range(len(places))])
+        ways = -slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+
+        def stepped() -> Floats:
+            goals = enumerate(zip(places + state.strides * ways, places, strict=True))
+            return np.array([parts.allowed(part, *it) for part, it in goals])
+
+        moves = stepped() - places
+        sizes = np.linalg.norm(moves, axis=1) * np.linalg.norm(state.moves, axis=1)
+        turns = (moves * state.moves).sum(axis=1) / (sizes + 1e-300)
+        factors = np.interp(turns, [-0.5, 0, 0.7], [0.45, 1.0, 1.3])[:, None]
+        state.strides = (state.strides * factors).clip(max=_LONGEST_STRIDE * parts.size)
+        state.moves = (goal := stepped()) - places
+        promise = -(slopes * state.moves).sum() / abs(state.objectives[-1])
+        is_quiet = (
+            promise < _WORTHWHILE or np.abs(state.moves).max() < _SHORTEST_STRIDE * parts.size
+        )
+        state.quiet_rounds = state.quiet_rounds + 1 if is_quiet else 0
+        state.finished = state.quiet_rounds >= _QUIET_ROUNDS or len(state.path) >= _MOST_ROUNDS
+        if state.finished and self._is_worse(state.objectives[-1], state.objectives.min(), 0.02):
+            goal = state.path[state.objectives.argmin()]
+        self._go_to(goal, afresh=state.finished)

@@ -1,0 +1,1 @@
+"""The exact optima of a linear plant. They share no code with the learner, whose tests use them."""

@@ -1,0 +1,30 @@
+"""A network's weights as one vector, and groups of named tensors."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
+
+
+def weights_of(parameters: Sequence[nn.Parameter]) -> Tensor:
+    return parameters_to_vector(parameters).detach()
+
+
+def pieces_of(
+    parameters: Sequence[nn.Parameter], vector: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    pieces = vector.split([part.numel() for part in parameters])
+    for part, piece in zip(parameters, pieces, strict=True):
+        yield part, piece.reshape(part.shape).to(part)
+
+
+@torch.no_grad()
+def set_weights(parameters: Sequence[nn.Parameter], vector: Tensor) -> None:
+    for part, piece in pieces_of(parameters, vector):
+        part.copy_(piece)
+
+
+def group(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
+    """The entries `name.KEY`, by their KEY."""
+    return {key[len(name) + 1 :]: tensors[key] for key in tensors if key.startswith(name + ".")}

@@ -1,0 +1,1 @@
+"""What people read: pictures, tables, the report and the terminal's messages."""

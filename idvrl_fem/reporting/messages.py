@@ -1,0 +1,115 @@
+"""What a job tells the user: notes, warnings, a progress bar and the closing table."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+from rich.table import Table
+
+from idvrl_fem.evaluation.summary import best_known
+from idvrl_fem.reporting.summary_text import (
+    REFERENCES,
+    actuator_rows,
+    place_rows,
+    target_rows,
+    uncontrolled,
+)
+from idvrl_fem.runtime.text import number, printable
+
+_MOST_ROWS = 24  # The report has them all.
+_SECONDS_BETWEEN_LINES = 60.0  # At most, in a log file, which otherwise gets only a few.
+
+
+class Messages(logging.Handler):
+    """Shows the package's log while a job runs, and keeps its warnings for the summary."""
+
+    def __init__(self, verbose: bool, warn: bool = True) -> None:
+        super().__init__()
+        self._out = Console(markup=False, highlight=False, emoji=False, quiet=not verbose)
+        self._errors = Console(
+            markup=False, highlight=False, emoji=False, quiet=not warn, stderr=True
+        )
+        self.warnings: list[str] = []
+
+    def __enter__(self) -> "Messages":
+        logger = logging.getLogger("idvrl_fem")
+        self._before = logger.level, logger.propagate
+        logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
+        logger.propagate = False
+        logger.addHandler(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        logger = logging.getLogger("idvrl_fem")
+        logger.removeHandler(self)
+        logger.setLevel(self._before[0])
+        logger.propagate = self._before[1]
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
+        if record.levelno < logging.WARNING:
+            self._out.print(text, soft_wrap=True)
+        elif text not in self.warnings:
+            self.warnings.append(text)
+            self._errors.print(f"Warning: {text}", style="yellow", soft_wrap=True)
+
+    @contextmanager
+    def progress(self, done: int, total: int | None) -> Iterator[Callable[[int, float], None]]:
+        """Yields a function to call with each finished iteration and its objective."""
+        started = told = time.monotonic()
+        bar = progress.Progress(
+            progress.BarColumn(),
+            progress.MofNCompleteColumn() if total else progress.TextColumn("{task.completed}"),
+            progress.TextColumn("objective {task.description}"),
+            progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
+            progress.TextColumn("left" if total else "so far"),
+            console=self._out,
+            disable=not self._out.is_terminal,
+        )
+        task = bar.add_task("", total=total, completed=done)
+
+        def advance(iteration: int, objective: float) -> None:
+            nonlocal told
+            if is_overdue := time.monotonic() - told > _SECONDS_BETWEEN_LINES:
+                told = time.monotonic()
+            if self._out.is_terminal:
+                bar.update(task, completed=iteration, description=number(objective))
+            elif total is None:
+                if is_overdue or iteration % 10 ** len(str(iteration // 20)) == 0:
+                    self._out.print(f"{iteration}  objective {number(objective)}")
+            elif is_overdue or iteration % max(1, total // 10) == 0:
+                left = (time.monotonic() - started) / (iteration - done) * (total - iteration)
+                self._out.print(
+                    f"{iteration}/{total}  objective {number(objective)}  {left:.0f} s left"
+                )
+
+        with bar:
+            yield advance
+
+    def results(self, summary: dict[str, Any], out: Path) -> None:
+        for head, *rows in (target_rows(summary), actuator_rows(summary), place_rows(summary)):
+            table = Table(*head, box=None)
+            for row in rows:
+                table.add_row(*map(printable, row))
+            if 0 < len(rows) <= _MOST_ROWS:
+                self._out.print(table)
+        line = f"Objective {number(summary['objective'])} ± {number(summary['objective_stderr'])}"
+        line += f", with no control {uncontrolled(summary)}"
+        for key, title in REFERENCES.items():
+            if summary[key] is not None:
+                line += f", {title} {number(summary[key])}"
+        if placement := summary.get("placement"):
+            line += f", at the first places {number(placement['objectives'][0])}"
+        if coarse := summary["coarse"]:
+            line += f".\nOn the coarser mesh it is {number(coarse['objective'])}"
+            line += (
+                f", with an exact optimum of {number(best)}" if (best := best_known(coarse)) else ""
+            )
+        self._out.print(
+            f"{line}.\nSaved in {printable(str(out))}: open report.html.", soft_wrap=True
+        )

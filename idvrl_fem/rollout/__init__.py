@@ -1,0 +1,1 @@
+"""The simulator protocols, and running a controller on a simulator."""

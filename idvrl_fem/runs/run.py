@@ -1,0 +1,97 @@
+"""Open a run folder."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.runs import folder, problem_store
+from idvrl_fem.runs.storage import read_arrays, read_json
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from idvrl_fem.runs.trained_policy import TrainedPolicy
+
+
+class Run:
+    """A run folder. It is self-contained, so it may be moved, and its mesh file may be gone."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    @property
+    def _record(self) -> dict[str, Any]:
+        return read_json(result_file(self, folder.RECORD))
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return read_json(result_file(self, folder.SUMMARY))
+
+    @property
+    def history(self) -> Floats:
+        """The objective of each training iteration."""
+        return read_arrays(result_file(self, folder.POLICY))[0]["history"]
+
+    @property
+    def problem(self) -> Problem:
+        if self._record.get("problem") is None:
+            raise InputError(
+                f"{self.path}: this run trained on your own simulator, not on a problem"
+            )
+        arrays, facts = read_arrays(self.path / folder.MESH)
+        try:
+            return problem_store.restore(self._record["problem"], arrays, facts)
+        except InputError as error:
+            raise InputError(
+                f"{self.path / folder.RECORD}: {error}. If the equation is your own, define its "
+                "class first, in Python"
+            ) from None
+
+    @property
+    def nodes(self) -> Floats:
+        """The coordinates of the nodal values, in the mesh file's units."""
+        return read_arrays(result_file(self, folder.FIELDS))[0]["nodes"]
+
+    @property
+    def times(self) -> Floats:
+        """The times at which `field` is stored."""
+        return read_arrays(result_file(self, folder.FIELDS))[0]["times"]
+
+    def field(self, name: str | None = None, *, controlled: bool = True) -> Floats:
+        """One sample rollout, shaped (times, nodes). By default of the equation's first field."""
+        values, names = stored_fields(self, controlled)
+        if name is not None and name not in names:
+            raise InputError(unknown_name("field", name, names))
+        return values[:, names.index(name) if name else 0].astype(float)
+
+
+def stored_fields(run: Run, controlled: bool) -> tuple[Floats, list[str]]:
+    """Shaped (times, fields, nodes), and their names."""
+    arrays, facts = read_arrays(result_file(run, folder.FIELDS))
+    return arrays["controlled" if controlled else "uncontrolled"], facts["fields"]
+
+
+def result_file(run: Run, name: str) -> Path:
+    if not (run.path / folder.RECORD).is_file():
+        raise InputError(f"{run.path}: this is not a run folder: it has no {folder.RECORD}")
+    if not (run.path / name).is_file():
+        raise InputError(f"{run.path}: there is no {name}. If the run was stopped, --resume it")
+    return run.path / name
+
+
+def load_policy(run: Run | str | Path, *, network: "nn.Module | None" = None) -> "TrainedPolicy":
+    """The run's policy, as a torch module from field to control.
+
+    If it was trained with your own `network`, pass an instance of that: it receives the weights.
+    """
+    from idvrl_fem.runs.trained_policy import TrainedPolicy, restore_policy
+
+    path = result_file(run if isinstance(run, Run) else Run(run), folder.POLICY)
+    policy, arrays, facts = restore_policy(path, network)
+    trained = TrainedPolicy(policy, arrays, facts)
+    return trained if network is not None else trained.requires_grad_(False)

@@ -1,0 +1,1 @@
+"""What every package may use: errors, limits, threads, child processes, ranks and progress."""
