@@ -1,11 +1,9 @@
 """What the benchmarks share."""
 
 import importlib
-import os
-import platform
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -54,21 +52,3 @@ def side_by_side(
                 job()
             seconds[name].append((time.perf_counter() - started) / repeats)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Markdown, row by row as the results come."""
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
-def print_machine() -> None:
-    info = Path("/proc/cpuinfo")
-    names = (
-        [line for line in info.read_text().splitlines() if "model name" in line]
-        if info.exists()
-        else []
-    )
-    processor = names[0].partition(": ")[2] if names else platform.processor()
-    print(f"{processor}, {os.cpu_count()} logical cores, Python {platform.python_version()}")

@@ -10,7 +10,8 @@ import time
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import FIGURES, RUNS, print_machine, print_table
+from benchmarks.common import FIGURES, RUNS
+from benchmarks.tables import record
 from idvrl_fem.evaluation.performance import Performance
 from idvrl_fem.jobs.plants import build_plant
 from idvrl_fem.rollout.rollouts import idle, roll_out
@@ -39,7 +40,7 @@ def controlled(sensors: str) -> list[str]:
     run = iv.train(
         few if sensors == "12" else problem, RUNS / f"cylinder-{sensors}", overwrite=True
     )
-    minutes, (drag, lift) = (time.perf_counter() - started) / 60, run.summary["targets"]
+    minutes, (drag, _) = (time.perf_counter() - started) / 60, run.summary["targets"]
     if sensors == "151":
         for name in ("field", "errors"):
             shutil.copy(run.path / f"{name}.png", FIGURES / f"cylinder_jets_{name}.png")
@@ -48,17 +49,17 @@ def controlled(sensors: str) -> list[str]:
     return [
         sensors,
         *found,
-        f"{lift['final_error']:.2f}",
         str(run.summary["iterations"]),
         f"{minutes:.0f}",
     ]
 
 
 if __name__ == "__main__":
-    print_machine()
     asked = sys.argv[1:] or ["flow", "151", "12"]
     if "flow" in asked:
-        print_table("No control", ["largest drag", "largest lift", "Strouhal number"], [flow()])
+        record(
+            "cylinder_flow", ["largest drag", "largest lift", "Strouhal number"], [flow()], keys=0
+        )
     rows = [controlled(it) for it in asked if it != "flow"]
-    header = ["sensors", "no control", "mean drag", "cut", "lift, rms", "iterations", "minutes"]
-    print_table("Control", header, rows)
+    header = ["sensors", "no control", "mean drag", "cut", "iterations", "minutes"]
+    record("cylinder", header, rows)

@@ -3,7 +3,8 @@
 from typing import Any
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, print_table
+from benchmarks.common import RUNS
+from benchmarks.tables import record
 
 PLATE = iv.Problem(
     name="unstable_plate",
@@ -44,5 +45,5 @@ def row(run: iv.Run, kind: str) -> list[str]:
 if __name__ == "__main__":
     run = iv.train(PLATE, RUNS / "elements", backend="fd", overwrite=True, verbose=False)
     header = ["", *(f"optimum, h = 1/{it}" for it in SPACINGS), "the policy's excess"]
-    title = f"The best schedule costs {run.summary['schedule_objective']:.4g}"
-    print_table(title, header, (row(run, kind) for kind in KINDS))
+    print(f"The best schedule costs {run.summary['schedule_objective']:.4g}")
+    record("elements", header, (row(run, kind) for kind in KINDS))

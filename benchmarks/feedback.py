@@ -9,8 +9,9 @@ import time
 from typing import Any
 
 import idvrl_fem as iv
-from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
+from benchmarks.common import FIGURES, RUNS, built_in
 from benchmarks.feedback_tasks import RUNAWAY_REFERENCE, TASKS
+from benchmarks.tables import record
 from idvrl_fem.evaluation.summary import best_known
 from idvrl_fem.runtime.text import number
 
@@ -41,7 +42,6 @@ def row(name: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    print_machine()
     header = ["task", "best schedule", "optimum", "excess, seeds 0 to 2", "standard error"]
     header += ["iterations", "whole run (s)"]
-    print_table("Tasks that need feedback", header, map(row, sys.argv[1:] or ALL))
+    record("feedback", header, map(row, sys.argv[1:] or ALL))

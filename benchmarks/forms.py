@@ -5,7 +5,6 @@ OMP_NUM_THREADS=1 python -m benchmarks.forms [NAME ...]. With --train, the examp
 
 import runpy
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,8 @@ from typing import Any
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, print_machine, print_table, side_by_side
+from benchmarks.common import RUNS, side_by_side
+from benchmarks.tables import record
 from idvrl_fem.forms.model import read_model
 from idvrl_fem.forms.variables import set_flat
 from idvrl_fem.jobs.devices import simulator_on
@@ -122,23 +122,21 @@ def speed(name: str) -> list[object]:
 
 
 def result(name: str) -> list[object]:
-    problem, started = MODELS[name]()["problem"], time.perf_counter()
+    problem = MODELS[name]()["problem"]
     summary = iv.train(problem, RUNS / name, overwrite=True, verbose=False).summary
     figures = (summary[f"{key}objective"] for key in ("uncontrolled_", "", "optimal_"))
     return [
         name,
-        *("" if it is None else f"{it:.4g}" for it in figures),
-        f"{time.perf_counter() - started:.0f}",
+        *("" if it is None else f"{it:.3g}" for it in figures),
     ]
 
 
 if __name__ == "__main__":
-    print_machine()
     names = [name for name in sys.argv[1:] if name != "--train"]
     if "--train" in sys.argv:
-        header = ["example", "no control", "learned", "optimum", "seconds"]
-        print_table("Objectives", header, map(result, names or EXAMPLES))
+        header = ["example", "no control", "learned", "optimum"]
+        record("forms_results", header, map(result, names or EXAMPLES))
     else:
         header = ["model", "element", "unknowns", "terms", "ours", "plain loop", "ratio"]
         with one_thread_pool():
-            print_table("µs for each rollout and step", header, map(speed, names or MODELS))
+            record("forms_speed", header, map(speed, names or MODELS))

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import idvrl_fem as iv
-from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
+from benchmarks.common import FIGURES, RUNS, built_in
+from benchmarks.tables import record
 from idvrl_fem.runtime.text import number
 
 EQUATIONS = (
@@ -58,14 +59,15 @@ def on_meshes() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    print_machine()
     FIGURES.mkdir(exist_ok=True)
-    print_table("heat2d on the shipped meshes", ["mesh", *HEADER], on_meshes())
-    print_table(
-        "Problem files",
+    record("gallery_meshes", ["mesh", *HEADER], on_meshes())
+    record(
+        "gallery_files",
         ["example", *HEADER],
         (row(name, iv.load_problem(name), name) for name in EXAMPLES),
     )
-    print_table(
-        "Equations", ["problem", *HEADER], (row(name, built_in(name), name) for name in EQUATIONS)
+    record(
+        "gallery_equations",
+        ["problem", *HEADER],
+        (row(name, built_in(name), name) for name in EQUATIONS),
     )

@@ -11,11 +11,18 @@ from pathlib import Path
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, built_in, print_machine, print_table
+from benchmarks.common import RUNS, built_in
 from benchmarks.feedback_tasks import TASKS
+from benchmarks.tables import record
 from meshes import make
 
 PLATE = TASKS["noisy_plate"]
+CASES = {
+    "noisy_plate": "a grid",
+    "unstructured": "an unstructured square",
+    "cube": "a cube",
+    "heat2d": "heat2d",
+}
 
 
 def unstructured_square() -> iv.Mesh:
@@ -103,7 +110,7 @@ def row(case: str) -> list[str]:
     )
     excess, error = summary["objective"] / reference - 1, summary["objective_stderr"] / reference
     return [
-        case,
+        CASES[case],
         f"{summary['dofs']:,}",
         f"{summary['coarse']['dofs']:,} ({summary['coarse']['error']:+.1%})",
         f"{reference:.5g}",
@@ -114,18 +121,17 @@ def row(case: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    print_machine()
     rows = []
-    for case in sys.argv[1:] or ["noisy_plate", "unstructured", "cube", "heat2d"]:
+    for case in sys.argv[1:] or CASES:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             rows.append(pool.submit(row, case).result())
     header = [
-        "task",
+        "mesh",
         "nodes",
-        "coarser mesh (error)",
+        "coarser mesh (its error)",
         "optimum",
         "excess",
         "whole run (s)",
-        "peak (GB)",
+        "peak memory (GB)",
     ]
-    print_table("Large meshes", header, rows)
+    record("large", header, rows)

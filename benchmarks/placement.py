@@ -1,15 +1,14 @@
 """Learned places, against searches over exact optima: python -m benchmarks.placement."""
 
-import itertools
-import time
-from collections.abc import Iterator
+import sys
 
 import numpy as np
 from scipy import optimize
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, print_machine, print_table
+from benchmarks.common import RUNS
 from benchmarks.feedback_tasks import TASKS
+from benchmarks.tables import record
 from idvrl_fem.discretize.build import discretize
 from idvrl_fem.model.placement import movable_parts_of, moved
 from idvrl_fem.optimum.references import references
@@ -44,12 +43,19 @@ def plate(targets: list[iv.Target], rho: float) -> iv.Problem:
 
 SPOTS = ((150, 190), 1.0), ((260, 120), 1.5), ((140, 50), 1.0)
 GROUPS = {
-    "wake": [wake(18), wake(28)],
-    "wake, one sensor": [wake(18.9, 31.1), wake(28.9, 21.1), wake(18.9, 21.1), wake(28.9, 31.1)],
-    "three spots": [
+    "Ginzburg-Landau wake": [wake(18), wake(28)],
+    "the wake, with a sensor": [
+        wake(18.9, 31.1),
+        wake(28.9, 21.1),
+        wake(18.9, 21.1),
+        wake(28.9, 31.1),
+    ],
+    "three spots on a plate with holes": [
         plate([iv.Target(center=at, radius=25, value=it, weight=200) for at, it in SPOTS], 0.01)
     ],
-    "one side": [plate([iv.Target(lower=(210, 20), upper=(270, 220), value=1, weight=200)], 0.01)],
+    "one side of that plate": [
+        plate([iv.Target(lower=(210, 20), upper=(270, 220), value=1, weight=200)], 0.01)
+    ],
 }
 
 
@@ -86,28 +92,22 @@ def places_of(problem: iv.Problem) -> str:
     return "; ".join(", ".join(f"{x:.4g}" for x in it.place) for it in movable_parts_of(problem))
 
 
-def rows(name: str) -> Iterator[list[str]]:
-    best = None
-    for number, problem in enumerate(GROUPS[name]):
-        started, out = time.perf_counter(), RUNS / f"placement-{name}-{number}"
-        run = iv.train(problem, out, engine="skfem", overwrite=True, verbose=False)
-        seconds, objective = time.perf_counter() - started, run.summary["objective"]
-        with one_thread_pool():
-            best = best or searched(problem, run.problem)
-        found = f"{best[0]:,.0f} at " + ", ".join(f"{x:.4g}" for x in best[1])
-        yield [
-            name,
-            places_of(problem),
-            places_of(run.problem),
-            found,
-            f"{objective / best[0] - 1:+.1%}",
-            f"{seconds:.0f}",
-        ]
+def row(name: str) -> list[str]:
+    runs = [
+        iv.train(it, RUNS / f"placement-{name}-{k}", engine="skfem", overwrite=True, verbose=False)
+        for k, it in enumerate(GROUPS[name])
+    ]
+    with one_thread_pool():
+        least, places = searched(GROUPS[name][0], runs[0].problem)
+    return [
+        name,
+        " / ".join(map(places_of, GROUPS[name])),
+        " / ".join(places_of(it.problem) for it in runs),
+        f"{least:,.0f} at " + ", ".join(f"{x:.4g}" for x in places),
+        ", ".join(f"{it.summary['objective'] / least - 1:+.1%}" for it in runs),
+    ]
 
 
 if __name__ == "__main__":
-    import sys
-
-    print_machine()
-    header = ["task", "start", "learned", "best of the search", "excess", "whole run (s)"]
-    print_table("Placement", header, itertools.chain(*map(rows, sys.argv[1:] or GROUPS)))
+    header = ["task", "start", "learned", "best of the search", "excess"]
+    record("placement", header, map(row, sys.argv[1:] or GROUPS))

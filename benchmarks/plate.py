@@ -9,7 +9,8 @@ import sys
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, print_table
+from benchmarks.common import RUNS
+from benchmarks.tables import record
 
 
 def row(run: iv.Run, values: dict[str, float]) -> list[str]:
@@ -26,4 +27,4 @@ if __name__ == "__main__":
     run = iv.Run(sys.argv[1])
     ends = [[(name, it.min), (name, it.max)] for name, it in run.problem.ranges.items()]
     header = [*run.problem.ranges, "largest error, once warm", "objective", "with PI"]
-    print_table("Corners", header, (row(run, dict(it)) for it in itertools.product(*ends)))
+    record("Corners", header, (row(run, dict(it)) for it in itertools.product(*ends)))

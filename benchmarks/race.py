@@ -14,9 +14,10 @@ from unittest import mock
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, built_in, print_machine, print_table, trainer_for
+from benchmarks.common import RUNS, built_in, trainer_for
 from benchmarks.deep_rl import Agent, candidates
 from benchmarks.feedback_tasks import TASKS
+from benchmarks.tables import record
 from idvrl_fem.learning.trainer import make_trainer
 from idvrl_fem.policy.passes import make_pass
 from idvrl_fem.rollout.rollouts import Controller, roll_out
@@ -95,7 +96,7 @@ def cells(laps: list[Lap]) -> list[str]:
 def race(name: str) -> Iterator[list[str]]:
     course = Course(RACES[name])
     ours = [course.ours(seed) for seed in range(3)]
-    yield [name, "ours", *cells(ours), f"best known {course.best:.4g}"]
+    yield [name, "ours", *cells(ours)]
     budget = max(ALLOWANCE * max(it.seconds for it in ours), LEAST_SECONDS)
     for kind in ("PPO", "SAC"):
         tuned = min(
@@ -103,10 +104,16 @@ def race(name: str) -> Iterator[list[str]]:
             key=lambda settings: course.theirs(kind, settings, 3, budget / 3).ratio,
         )
         laps = [course.theirs(kind, tuned, seed, budget) for seed in range(3)]
-        yield [name, kind, *cells(laps), str(tuned)]
+        print(f"{kind} was tuned to {tuned}")
+        yield [name, kind, *cells(laps)]
 
 
 if __name__ == "__main__":
-    print_machine()
-    header = ["task", "learner", "seconds", "samples", "objective / best known", "settings"]
-    print_table("Three seeds", header, (row for it in sys.argv[1:] or RACES for row in race(it)))
+    header = [
+        "task",
+        "learner",
+        "seconds, seeds 0 to 2",
+        "most steps simulated",
+        "objective / best known",
+    ]
+    record("race", header, (row for it in sys.argv[1:] or RACES for row in race(it)), keys=2)

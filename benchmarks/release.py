@@ -11,7 +11,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import RUNS, print_machine, print_table
+from benchmarks.common import RUNS
+from benchmarks.tables import record
 
 RELEASE, FLOW = "36988d7", "navier_stokes2d"
 ITERATIONS = (4, 12, 40, 120, 400)
@@ -57,7 +58,6 @@ def flow(tree: Path, update: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    print_machine()
     with tempfile.TemporaryDirectory() as scratch:
         release = Path(scratch)
         archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
@@ -66,12 +66,12 @@ if __name__ == "__main__":
         trees, header = (release, Path.cwd()), ["objective", "iterations", "seconds"]
         for tree in trees:
             whole_run(tree, "burgers1d", 2)  # Compiles the kernels.
-        print_table(
-            "The release, then we",
+        record(
+            "release",
             ["problem", *header, *header, "ratio"],
             (to_its_result(release, name) for name in names),
         )
         if FLOW in names:
             # With `kl`, an iteration is the same work in both. Our default does far more in one.
             rows = (flow(tree, update) for update in ("kl", "tempered") for tree in trees)
-            print_table("The flow", ["code", "update", "iteration (s)", *header], rows)
+            record("release_flow", ["code", "update", "iteration (s)", *header], rows, keys=2)

@@ -11,11 +11,10 @@ from benchmarks.common import (
     RUNS,
     built_in,
     past_first_stage,
-    print_machine,
-    print_table,
     side_by_side,
     trainer_for,
 )
+from benchmarks.tables import record
 from idvrl_fem import box
 from idvrl_fem.rollout.rollouts import idle, roll_out
 from idvrl_fem.runtime.threads import one_thread_pool
@@ -89,12 +88,11 @@ def ranks() -> Rows:
 
 
 if __name__ == "__main__":
-    print_machine()
-    print_table("heat2d under refinement", ["nodes", "iteration (ms)", "ratio"], growth())
-    print_table(
-        "ms for each step of 50 rollouts in 3D",
+    record("growth", ["nodes", "iteration (ms)", "ratio"], growth())
+    record(
+        "solvers",
         ["nodes", "direct", "multigrid", "petsc"],
         solvers(),
     )
     header = ["ranks", "threads for each", "iteration (ms)", "speed-up"]
-    print_table("heat2d on 10,201 nodes with 128 rollouts", header, ranks())
+    record("ranks", header, ranks(), keys=2)

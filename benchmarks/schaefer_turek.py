@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import print_table
+from benchmarks.tables import record
 from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.rollout.rollouts import constant, roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
@@ -67,6 +67,4 @@ if __name__ == "__main__":
         write(partial(cylinder_channel, fineness=2.0, length=2.2), Path(scratch, "channel.msh"))
         channel = iv.read_mesh(Path(scratch, "channel.msh"))
     header = ["engine", "triangles", f"drag ({DRAG})", f"pressure drop ({PRESSURE_DROP})"]
-    print_table(
-        "Schäfer-Turek 2D-1", header, (measure(channel, name) for name in ("firedrake", "skfem"))
-    )
+    record("schaefer_turek", header, (measure(channel, name) for name in ("firedrake", "skfem")))

@@ -15,13 +15,12 @@ import pde
 from benchmarks.common import (
     built_in,
     past_first_stage,
-    print_machine,
-    print_table,
     side_by_side,
     trainer_for,
 )
 from benchmarks.plain_firedrake import plain_rollouts
 from benchmarks.plain_torch import plain_iteration
+from benchmarks.tables import record
 from idvrl_fem import Sensors
 from idvrl_fem.policy import passes
 from idvrl_fem.policy.torch_pass import TorchPass
@@ -145,13 +144,10 @@ def breakdown() -> Rows:
 
 
 if __name__ == "__main__":
-    print_machine()
-    header = ["task", "our iteration (ms)", "plain code", "its time (ms)", "ratio"]
-    print_table("Against plain code", header, against_plain_code())
-    print_table(
-        "µs for each rollout and step", ["grid", "ours", "py-pde", "ratio"], against_py_pde()
-    )
-    header = ["policy", "compiled (ms)", "torch (ms)", "compiled, slowed by", "torch, slowed by"]
-    print_table("An iteration, alone and beside a busy process", header, policies())
+    header = ["task", "ours (ms)", "plain code", "its time (ms)", "ratio"]
+    record("plain_code", header, against_plain_code())
+    record("py_pde", ["grid", "ours", "py-pde", "ratio"], against_py_pde())
+    header = ["policy", "compiled (ms)", "torch (ms)", "compiled, when busy", "torch, when busy"]
+    record("policies", header, policies())
     header = ["task", "noise", "solve", "nonlinear term", "rest of the step", "policy", "update"]
-    print_table("Shares of an iteration on finite elements", header, breakdown())
+    record("shares", header, breakdown())

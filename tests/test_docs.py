@@ -13,9 +13,10 @@ from pathlib import Path
 import pytest
 
 import idvrl_fem as iv
+from benchmarks import tables
 from tests.helpers import ROOT, idvrl
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -83,3 +84,27 @@ def test_links_lead_somewhere(page):
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             slugs = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
             assert anchor in slugs, (path, anchor)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_tables_are_the_stored_results(page):
+    text = page.read_text("utf-8")
+    assert tables.with_tables(text) == text
+
+
+def test_a_benchmark_replaces_only_the_rows_that_it_ran(tmp_path, monkeypatch):
+    for name in ("RECORDED", "DOCS"):
+        monkeypatch.setattr(tables, name, tmp_path)
+    Path("page.md").write_text("Before\n<!-- table: speed -->\nstale\n<!-- end -->\nAfter\n")
+    for commit, rows in (("aaa", [["rod", 1], ["plate", 2], ["cube", 3]]), ("bbb", [["plate", 5]])):
+        monkeypatch.setattr(tables, "commit", lambda commit=commit: commit)
+        tables.record("speed", ["task", "seconds"], rows)
+    page = Path("page.md").read_text()
+    assert "| rod | 1 |\n| plate | 5 |\n| cube | 3 |\n" in page
+    assert re.search(r"Measured at aaa, on .* plate: at bbb, on .*\nAfter", page, re.DOTALL)
+    assert "stale" not in page
+
+
+def test_the_workflow_calls_the_readmes_test_command():
+    [command] = re.findall(r".*pytest.*", (ROOT / "README.md").read_text("utf-8"))
+    assert command in (ROOT / ".github/workflows/tests.yml").read_text("utf-8")

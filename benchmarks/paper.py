@@ -1,7 +1,11 @@
-"""The paper's five tasks: the tables of docs/results.md, and their figures."""
+"""The paper's five tasks: the tables of docs/results.md, and their figures.
+
+python -m benchmarks.paper [TABLE ...]
+"""
 
 import dataclasses
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +15,8 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 import idvrl_fem as iv
-from benchmarks.common import FIGURES, RUNS, built_in, print_machine, print_table
+from benchmarks.common import FIGURES, RUNS, built_in
+from benchmarks.tables import record
 from idvrl_fem.evaluation.summary import best_known
 from idvrl_fem.runtime.text import number
 
@@ -140,24 +145,27 @@ def variants() -> Rows:
             ]
 
 
-if __name__ == "__main__":
-    print_machine()
-    FIGURES.mkdir(exist_ok=True)
-    before, after = ["task", "backend", "no control"], ["standard error"]
-    print_table(
-        "Linear tasks",
-        [*before, "best schedule", "exact optimum", "excess, seeds 0 to 2", *after],
+BEFORE, AFTER = ["task", "backend", "no control"], ["standard error"]
+TABLES = {
+    "paper_linear": (
+        [*BEFORE, "best schedule", "exact optimum", "excess, seeds 0 to 2", *AFTER],
         five_tasks(LINEAR),
-    )
-    print_table(
-        "Nonlinear tasks",
-        [*before, "reached (wanted)", "objective, seeds 0 to 2", *after],
+        2,
+    ),
+    "paper_nonlinear": (
+        [*BEFORE, "reached (wanted)", "objective, seeds 0 to 2", *AFTER],
         five_tasks(NONLINEAR),
-    )
-    print_table(
-        "Transfer",
+        2,
+    ),
+    "transfer": (
         ["space", "nodes", "trained on the grid", "trained there", "difference"],
         transfer(),
-    )
-    print_table("heat2d's exact optimum", ["points a side", "fd", "P1", "P2"], refinement())
-    print_table("Variants of heat1d", ["variant", "objective", "excess"], variants())
+        1,
+    ),
+    "refinement": (["points a side", "fd", "P1", "P2"], refinement(), 1),
+    "variants": (["variant", "objective", "excess"], variants(), 1),
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or TABLES:
+        record(name, *TABLES[name])
