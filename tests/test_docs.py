@@ -48,6 +48,7 @@ def run_command(line, request):
         if blocks_of(page)
     ],
 )
+@pytest.mark.slow
 def test_the_examples_run(page, request):
     if page.stem == "firedrake":
         import idvrl_fem.spaces.firedrake_import  # noqa: F401  (hides pytest's options from PETSc)

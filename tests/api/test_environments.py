@@ -13,6 +13,7 @@ from tests.helpers import rod
 
 @pytest.mark.filterwarnings("error:.*WARN")
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_every_problem_passes_check_env(name):
     problem = importlib.import_module(f"problems.{name}").problem
     start = problem.start.replace(warm_up=min(problem.start.warm_up, 4 * problem.time_step))
@@ -39,6 +40,7 @@ def test_rewards_add_up_to_the_objective():
     assert not rewards.any()
 
 
+@pytest.mark.slow
 def test_stable_baselines_learns():
     baselines = pytest.importorskip("stable_baselines3")
     from stable_baselines3.common.evaluation import evaluate_policy

@@ -43,6 +43,7 @@ def test_mistakes_exit_with_status_2_and_leave_nothing_behind(command, message, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_problem_module_fails_the_same_way():
     done = python("-m", "problems.heat2d", "--mesh", "absent.msh")
     assert (done.returncode, done.stderr.splitlines()) == (
@@ -71,6 +72,7 @@ def test_list_names_everything():
     assert all(name in listing for name in (*NAMES, "heated_bracket", "l_shape"))
 
 
+@pytest.mark.slow
 def test_doctor_tries_each_part():
     verdicts = {
         line[:20].strip(): line[20:].split()[0] for line in idvrl("doctor").stdout.splitlines()

@@ -18,6 +18,7 @@ NAMES = [module.name for module in pkgutil.iter_modules(problems.__path__)]
 
 
 @pytest.mark.parametrize("space", SPACES)
+@pytest.mark.slow
 def test_the_main_job(space):
     options = ["--backend=fd"] if space == "fd" else ["--backend=fem"]
     options += ["--engine=skfem"] if space == "skfem" else []
@@ -53,6 +54,7 @@ def test_every_problem_is_posed_without_a_warning(name, caplog):
 
 @pytest.mark.parametrize("mesh", ["l_shape", "plate_with_holes", "disc", "dome"])
 @pytest.mark.usefixtures("few_rollouts")
+@pytest.mark.slow
 def test_heat2d_on_shipped_meshes(mesh):
     summary = iv.train(heat2d, mesh=mesh, iterations=3, **QUICK).summary
     assert summary["objective"] < 0.1 * summary["uncontrolled_objective"]
@@ -81,6 +83,7 @@ def test_what_falls_outside_is_dropped_with_a_warning(capsys):
         iv.train(heat2d, mesh=plate_without(0.4), **QUICK)
 
 
+@pytest.mark.slow
 def test_a_policy_from_the_grid_runs_on_other_spaces():
     run = iv.train(heat2d, backend="fd", iterations=12, **QUICK)
     for options in ({"degree": 2}, {"resolution": 48, "backend": "fem"}):

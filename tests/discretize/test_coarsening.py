@@ -127,7 +127,7 @@ def test_batches_side_by_side_are_the_same_batches():
     for threads in (1, 2):
         simulator = FieldSimulator(plant, "host", threads)
         assert (simulator.copy_for_a_thread(32) is None) == (threads == 1)
-        policy = make_policy(simulator, problem.training, None)
+        policy = make_policy(simulator, problem.training.part(LearnerSettings), None)
         runner = RolloutRunner(simulator, policy, Ranks(), 32, 0)
         found.append(runner.paired(0, np.eye(2), True))
         validation.append(runner.validation(3))

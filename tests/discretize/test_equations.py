@@ -55,6 +55,7 @@ def test_allen_cahn_relaxes_to_the_tanh_front(space):
 
 
 @pytest.mark.parametrize("space", SPACES)
+@pytest.mark.slow
 def test_allen_cahn_shrinks_a_circle_by_its_curvature(space):
     """The area falls at the rate 2π ε. A quarter of the circle suffices."""
     simulator = simulator_of(

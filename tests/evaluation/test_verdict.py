@@ -58,6 +58,7 @@ def test_the_report_says_what_feedback_bought():
     assert not run.summary["warnings"]
 
 
+@pytest.mark.slow
 def test_the_schedule_is_no_worse_than_doing_nothing():
     """On a chaotic plant, a feedback's mean controls only add effort."""
     problem = kuramoto_sivashinsky1d.problem

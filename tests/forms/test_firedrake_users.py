@@ -40,6 +40,7 @@ def posed(fd, degree, **more):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_our_steps_equal_firedrakes_own_solve(fd, degree):
     problem, space, form, condition = posed(fd, degree, noise=iv.Noise(rho=1e30))
     run = iv.train(problem, iterations=0, precision="float64", **QUIET)
@@ -122,6 +123,7 @@ def test_coordinates_may_move_between_problems(fd):
 
 
 @pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.slow
 def test_the_variant_of_an_element_changes_nothing(fd, degree):
     mesh, objectives = fd.RectangleMesh(4, 2, 2, 1), []
     for variant in ("integral", "equispaced"):
@@ -131,6 +133,7 @@ def test_the_variant_of_an_element_changes_nothing(fd, degree):
     assert objectives[0] == pytest.approx(objectives[1], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_marker_belongs_to_facets_and_not_to_their_vertices(fd):
     mesh = fd.UnitCubeMesh(3, 3, 3)
     z, facets = fd.SpatialCoordinate(mesh)[2], fd.FunctionSpace(mesh, "HDiv Trace", 0)
@@ -147,6 +150,7 @@ def test_a_marker_belongs_to_facets_and_not_to_their_vertices(fd):
     assert found["regions"]["8"] == pytest.approx(1 / 3)
 
 
+@pytest.mark.slow
 def test_from_firedrake_takes_any_space(fd, forms):
     """A sine decays by 1 / (1 + Δt k²) in each step."""
     space = fd.VectorFunctionSpace(fd.PeriodicUnitSquareMesh(6, 3, quadrilateral=True), "CG", 3)
@@ -156,6 +160,7 @@ def test_from_firedrake_takes_any_space(fd, forms):
     np.testing.assert_allclose(second, first / (1 + 0.08 * np.pi**2), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_models_run_opens_alone_and_goes_on_with_the_model(fd, forms):
     given = forms.maxwell(
         fields=("e", "b"),
@@ -203,6 +208,7 @@ def test_a_models_run_opens_alone_and_goes_on_with_the_model(fd, forms):
     assert copy.deepcopy(env).step([0.5])[1] == env.step([0.5])[1] < 0
 
 
+@pytest.mark.slow
 def test_what_cannot_be_taken_is_refused(fd, forms):
     given, Dt = forms.moving_walls(), forms.Dt
     u, space = given.u, given.u.function_space()

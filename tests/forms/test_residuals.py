@@ -23,6 +23,7 @@ def assert_alike(problem, ours, theirs, tolerance):
 @pytest.mark.parametrize(
     "name", ["moving_walls", "enthalpy", "cavity", "shocks", "energy", "maxwell"]
 )
+@pytest.mark.slow
 def test_implicit_steps_equal_irksomes(forms, name, caplog):
     given = getattr(forms, name)()
     assert not caplog.records  # Its kernels are the quick ones.
@@ -39,6 +40,7 @@ def test_implicit_steps_equal_irksomes(forms, name, caplog):
 
 @pytest.mark.parametrize("name", EXAMPLE_MODELS)
 @pytest.mark.usefixtures("few_rollouts")
+@pytest.mark.slow
 def test_an_example_converges_to_irksome_and_learns(forms, name, caplog):
     given = forms.example(name)
     assert not caplog.records
@@ -73,6 +75,7 @@ def space_named(fd, name):
 
 
 @pytest.mark.parametrize("name", ["DG", "H(div)", "skewed H(div)", "curved", "mixed"])
+@pytest.mark.slow
 def test_the_noise_is_white_and_has_the_right_likelihood(forms, name):
     """With only a rate, one step from rest gives M X = b/√ρ + Δt M mᵀu."""
     fd = forms.fd
@@ -110,6 +113,7 @@ def test_noise_drives_only_the_fields_that_actuators_do(forms):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "midpoint"])
+@pytest.mark.slow
 def test_the_optimum_with_data_in_time_is_the_least_squares_one(forms, scheme):
     """With no noise, the objective is a quadratic in the controls, which rollouts give."""
     fd, given = forms.fd, forms.moving_walls()
@@ -132,6 +136,7 @@ def test_the_optimum_with_data_in_time_is_the_least_squares_one(forms, scheme):
 
 
 @pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.slow
 def test_a_cost_is_the_functional_at_each_steps_end(forms, power):
     fd, given = forms.fd, forms.moving_walls()
     cost = (given.u - given.t) ** power * fd.dx + fd.jump(given.u.dx(0)) ** 2 * fd.dS

@@ -31,6 +31,7 @@ def heater(center, movable=True, **more):
     return iv.Actuator(center=center, width=0.06, movable=movable, **more)
 
 
+@pytest.mark.slow
 def test_heaters_that_start_beside_one_target_share_both_out():
     run = iv.train(
         two_spots(heater(0.1), heater(0.15)), iterations=16, engine="skfem", verbose=False

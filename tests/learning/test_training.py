@@ -64,6 +64,7 @@ def test_the_black_box_example_learns():
         iv.train_black_box(object())
 
 
+@pytest.mark.slow
 def test_units_and_position_do_not_matter():
     """Lengths in millimetres, a thousand kilometres from the origin."""
 

@@ -225,6 +225,7 @@ def sample_files(gmsh, rng):
     yield write_exodus("TETRA4")
 
 
+@pytest.mark.slow
 def test_damaged_files_give_a_sound_mesh_or_a_refusal(gmsh):
     rng, outcomes = np.random.default_rng(0), []
     for name in sample_files(gmsh, rng):

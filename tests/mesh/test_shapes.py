@@ -108,6 +108,7 @@ def test_no_heat_crosses_a_cut(engine):
 
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("shape", ["ring", "helix", "star", "fin"])
+@pytest.mark.slow
 def test_spectra_on_curves_and_fins(engine, shape):
     along = np.linspace(0, 1, 13)
     if shape in ("ring", "helix"):
@@ -158,6 +159,7 @@ def test_an_inner_node_set_that_bends_gives_no_diagonal(mirrored):
     assert "'point'" in found["repairs"][-1]
 
 
+@pytest.mark.slow
 def test_a_bent_wire_trains_in_place_and_straightened():
     rod = iv.box(size=[2.0], points=21)
     bent = np.column_stack([rod.points.clip(max=1), (rod.points - 1).clip(min=0)])

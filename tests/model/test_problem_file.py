@@ -128,6 +128,7 @@ def test_warnings(right, wrong, warning):
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("mesh", ["plate_with_holes", "bracket", "dome"])
 @pytest.mark.usefixtures("few_rollouts")
+@pytest.mark.slow
 def test_init_writes_a_file_that_trains(mesh, engine):
     assert idvrl("init", ROOT / f"meshes/{mesh}.msh", "--out", "sub folder/p.toml").exit_code == 0
     run = iv.train(

@@ -204,6 +204,7 @@ def test_check_says_whether_a_target_can_be_reached(greatest, verdict, tmp_path)
         ("reactor", 18, "skfem"),  # Other seeds or engines may need more iterations.
     ],
 )
+@pytest.mark.slow
 def test_the_examples_in_si_units_meet_their_tolerances_and_limits(name, count, engine):
     run = iv.train(iv.load_problem(name), iterations=count, engine=engine, **QUIET)
     for target in run.summary["targets"]:

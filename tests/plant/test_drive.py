@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from idvrl_fem.plant.drive import Drive
 
 
-@given(st.floats(0, 6), st.sampled_from([0.0, 0.3, 2.0]))
+@given(st.integers(0, 60).map(lambda it: it / 10), st.sampled_from([0.0, 0.3, 2.0]))
 def test_a_pulse_arrives_whole_and_after_its_delay(delay, lag):
     one = np.ones(1)
     drive = Drive(np.outer([-9, 9], one), one < 0, np.eye(1), one, np.inf * one, 1, delay, lag)

@@ -29,6 +29,7 @@ def assert_pictures(run, *more):
 
 @pytest.mark.parametrize("opengl", ["as installed", "aborts"])
 @pytest.mark.parametrize("name", ["heat2d", "heated_bracket"])
+@pytest.mark.slow
 def test_a_run_gets_pictures_with_or_without_opengl(name, opengl, monkeypatch):
     if opengl == "aborts":
         Path("broken").mkdir()
@@ -135,6 +136,7 @@ def test_show_without_a_display_says_what_to_do(monkeypatch):
     assert (result.exit_code, "report.html" in result.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_window_plays_changes_its_field_and_cuts_a_solid():
     problem = rod(
         mesh=iv.box(size=[1.0] * 3, points=4),

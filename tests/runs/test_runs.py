@@ -41,6 +41,7 @@ def test_the_same_seed_gives_the_same_result():
     assert first.summary["objective"] == again.summary["objective"] != other.summary["objective"]
 
 
+@pytest.mark.slow
 def test_a_killed_or_interrupted_run_resumes_to_the_same_weights():
     assert idvrl("train", "heat1d", *JOB[2:], "--out=whole").exit_code == 0
     for name, number in ((folder.RECORD, signal.SIGKILL), (folder.CHECKPOINT, signal.SIGINT)):
@@ -58,6 +59,7 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("policy", ["fnn", "rnn"])
+@pytest.mark.slow
 def test_a_kill_before_any_write_loses_nothing(policy, monkeypatch):
     monkeypatch.setattr(training_loop, "_pause_after", lambda saving: 0)
     problem, options = (

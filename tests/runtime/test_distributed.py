@@ -30,6 +30,7 @@ def torchrun(*arguments, job=JOB, wait=True, **environment):
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_give_one_ranks_update():
     """Two steps into the second stage: every layer has a gradient, and round-off has not grown."""
     assert idvrl("train", "heat1d", *JOB[2:], "--iterations=16", "--out=long").exit_code == 0
@@ -48,6 +49,7 @@ def test_two_ranks_give_one_ranks_update():
     torch.testing.assert_close(two["history"], one["history"], rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_job_and_it_resumes():
     job = torchrun("--iterations=100000", "--out=cut", wait=False)
     wait_for("cut/policy.safetensors", job)
@@ -78,6 +80,7 @@ SRUN = {"SLURM_JOBID": "7", "SLURM_JOB_ID": "7", "SLURM_NODELIST": "n1", "SLURM_
 @pytest.mark.parametrize(
     "engine", ["skfem", pytest.param("firedrake", marks=pytest.mark.firedrake)]
 )
+@pytest.mark.slow
 def test_ranks_under_srun_share_the_users_network(engine):
     Path("job.py").write_text(OWN_NETWORK)
     done = torchrun(job=["job.py"], ENGINE=engine, PYTHONPATH=str(ROOT), **SRUN)

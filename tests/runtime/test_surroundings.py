@@ -89,6 +89,7 @@ def test_a_file_system_without_locks(monkeypatch, code):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_neither_the_package_nor_the_home_is_writable(engine, monkeypatch):
     """Permissions would not stop root, so files stand where the caches' folders would be."""
     shutil.copytree(ROOT / "idvrl_fem", "idvrl_fem", ignore=shutil.ignore_patterns("__pycache__"))

@@ -104,6 +104,7 @@ STIFF = {
 
 @pytest.mark.parametrize("when", STIFF)
 @pytest.mark.usefixtures("few_rollouts")
+@pytest.mark.slow
 def test_stiff_terms_become_implicit_by_themselves(when):
     problem = rod(**STIFF[when])
     run = iv.train(problem, "first", iterations=3, **QUICK)

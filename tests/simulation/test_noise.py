@@ -55,6 +55,7 @@ def test_the_load_has_the_mass_matrix_as_its_covariance(space, degree):
 
 @pytest.mark.firedrake
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_the_noise_agrees_in_law_with_firedrakes(degree):
     space, ours = white_loads("firedrake", degree, 3000)
     from firedrake import PCG64, RandomGenerator
@@ -73,6 +74,7 @@ def test_the_noise_agrees_in_law_with_firedrakes(degree):
 
 
 @pytest.mark.parametrize(("space", "degree"), SPACES_AND_DEGREES)
+@pytest.mark.slow
 def test_stationary_variance_of_the_heat_equation(space, degree):
     """It is x (L − x) / (2 ε ρ L). The midpoint rule keeps it for any step."""
     simulator = simulator_of(

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import idvrl_fem as iv
-from idvrl_fem import Actuator, Heat, Target, progress
+from idvrl_fem import Actuator, Heat, Target
 from idvrl_fem.evaluation import baselines
 from idvrl_fem.jobs import finishing
 from idvrl_fem.learning.settings import LearnerSettings
@@ -16,6 +16,7 @@ from idvrl_fem.learning.trainer import make_trainer
 from idvrl_fem.plant.horizon import prolonged
 from idvrl_fem.policy.passes import make_pass
 from idvrl_fem.rollout.rollouts import roll_out
+from idvrl_fem.runtime import progress
 from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.simulation.simulator import FieldSimulator
 from tests.helpers import QUICK, film, idvrl, rod, settings_for, simulate, simulator_of
@@ -120,6 +121,7 @@ def test_with_timing_an_unstable_plant_ends_near_its_optimum(sensors):
     assert best > 1.5 * iv.optimal_controller(problem.replace(control={}), engine="skfem").objective
 
 
+@pytest.mark.slow
 def test_one_regulator_serves_every_set_point_and_plant_for_any_time():
     problem = rod(
         mesh=iv.box(size=[1.0], points=9),

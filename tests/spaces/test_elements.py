@@ -18,6 +18,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_rate_in_space(kind):
     cells, degree = np.array([6, 12, 24]), KINDS[kind]["degree"]
     mesh_and_settings = (
@@ -30,6 +31,7 @@ def test_rate_in_space(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_optimum_and_a_policy_carry_over(kind):
     """With every kind of boundary, actuator and target."""
     problem = rod(
@@ -69,6 +71,7 @@ def disc(gmsh, size, quadrilaterals):
 
 
 @pytest.mark.parametrize("quadrilaterals", [False, True])
+@pytest.mark.slow
 def test_a_files_curved_cells_give_the_true_shape(gmsh, quadrilaterals):
     """−Δu = 4 on the unit disc has u = 1 − r²."""
     mesh, errors = disc(gmsh, 0.5, quadrilaterals), {}

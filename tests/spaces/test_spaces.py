@@ -26,6 +26,7 @@ def assert_same(first, second):
 @pytest.mark.firedrake
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("name", MESHES)
+@pytest.mark.slow
 def test_the_engines_agree(name, degree):
     mesh = MESHES[name]()
     spaces = [space_on(mesh, engine, degree) for engine in ("firedrake", "skfem")]
