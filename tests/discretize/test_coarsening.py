@@ -11,6 +11,7 @@ from idvrl_fem.discretize.coarsening.thinning import spacings, thinned
 from idvrl_fem.evaluation.rollouts import EvaluationRollouts
 from idvrl_fem.learning.first_policy import make_policy
 from idvrl_fem.learning.paired.runner import RolloutRunner
+from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.mesh.simplices import find_rows
 from idvrl_fem.rollout.rollouts import idle, roll_out
 from idvrl_fem.runtime import progress
