@@ -102,6 +102,11 @@ class SimplexSpace(Space):
         eigenvalues, vectors = np.linalg.eigh(values.T @ (weights[:, None] * values))
         rest = eigenvalues - eigenvalues[0]
         roots = (vectors * np.sqrt(rest)).T[rest > 1e-12]
+        if len(roots) > 1:
+            # Round-off picks the vectors of equal eigenvalues, and each processor picks others.
+            generic = np.cos(np.outer(1 + np.arange(len(rest)), 1 + np.arange(len(roots))))
+            turn, triangle = np.linalg.qr(roots @ generic)
+            roots = (turn * np.sign(triangle.diagonal())).T @ roots
         diagonal = np.bincount(nodes.ravel(), np.repeat(sizes, nodes.shape[1]), self.size)
         own = sparse.diags_array(np.sqrt(eigenvalues[0] * diagonal), format="csr")[diagonal > 0]
         shared = rows_at_nodes(np.sqrt(sizes)[:, None, None] * roots, nodes[:, None], self.size)

@@ -7,6 +7,7 @@ from idvrl_fem import Actuator, Dirichlet, Heat, Nagumo, Noise, Periodic, box
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.normals import tile_keys
 from idvrl_fem.rollout.rollouts import constant, roll_out
+from idvrl_fem.spaces.skfem_space import SkfemSpace
 from tests.helpers import SPACES, SPACES_AND_DEGREES, film, mesh_for, settings_for, simulator_of
 
 
@@ -182,3 +183,20 @@ def test_sensor_noise_has_its_standard_deviation():
         box(size=[1.0], points=5), Heat(), 1, 1, settings_for("fd"), sensors=sensors
     )
     assert_covariance(simulator.unpaired().reset(0, range(20_000))[:, 0].T, 0.09 * np.eye(2))
+
+
+@pytest.mark.parametrize("size", [[1.0], [1.0, 1.0], [1.0, 1.0, 1.0]])
+def test_round_off_does_not_choose_the_noise_of_degree_two(size, monkeypatch):
+    space, eigh, rng = (
+        SkfemSpace(box(size=size, points=3), 2),
+        np.linalg.eigh,
+        np.random.default_rng(0),
+    )
+    before = space.noise_factor().toarray()
+
+    def on_another_processor(matrix):
+        values, vectors = eigh(matrix + 1e-15 * rng.normal(size=matrix.shape))
+        return values, vectors * rng.choice([-1, 1], len(values))
+
+    monkeypatch.setattr(np.linalg, "eigh", on_another_processor)
+    np.testing.assert_allclose(space.noise_factor().toarray(), before, atol=1e-9)
