@@ -32,10 +32,10 @@ def trainer_for(
     return make_trainer(simulator, problem.training.part(LearnerSettings), Ranks())
 
 
-def past_first_stage(trainer: Any) -> Trainer:
-    """Most iterations of a run are of the second stage, so those are the ones to time."""
+def polishing(trainer: Any) -> Trainer:
+    """Most iterations of a run are of polishing, so those are the ones to time."""
     with one_thread_pool():
-        while trainer._place.is_fitting:
+        while not trainer.is_polishing:
             trainer.step()
     return trainer
 

@@ -10,7 +10,7 @@ from functools import partial
 from benchmarks.common import (
     RUNS,
     built_in,
-    past_first_stage,
+    polishing,
     side_by_side,
     trainer_for,
 )
@@ -24,7 +24,7 @@ Rows = Iterator[list[str]]
 
 def growth() -> Rows:
     trainers = {
-        points**2: past_first_stage(trainer_for(built_in("heat2d"), resolution=points))
+        points**2: polishing(trainer_for(built_in("heat2d"), resolution=points))
         for points in (32, 101)
     }
     with one_thread_pool():

@@ -14,7 +14,7 @@ import pde
 
 from benchmarks.common import (
     built_in,
-    past_first_stage,
+    polishing,
     side_by_side,
     trainer_for,
 )
@@ -43,7 +43,7 @@ def against_plain_code() -> Rows:
                 plain_iteration(built_in(name), trainer.simulator.plant),
             )
 
-        past_first_stage(trainer)
+        polishing(trainer)
 
         def ours(step: Callable[[], float] = trainer.step) -> None:
             with one_thread_pool():
@@ -93,9 +93,9 @@ def policies() -> Rows:
         "heat1d with three sensors, `rnn`": partial(trainer_for, sensed, policy="rnn"),
     }
     for label, make in cases.items():
-        jobs = {"compiled": past_first_stage(make()).step}
+        jobs = {"compiled": polishing(make()).step}
         with mock.patch.object(passes, "CompiledPass", TorchPass):
-            jobs["torch"] = past_first_stage(make()).step
+            jobs["torch"] = polishing(make()).step
         with one_thread_pool():
             alone = side_by_side(jobs, rounds=3, repeats=10)
             with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as baseline:
@@ -112,7 +112,7 @@ def policies() -> Rows:
 
 def breakdown() -> Rows:
     for name in ("heat2d", *LINE_TASKS):
-        trainer = past_first_stage(trainer_for(built_in(name), backend="fem"))
+        trainer = polishing(trainer_for(built_in(name), backend="fem"))
         spent: Counter[str] = Counter()
 
         def timed(part: str, function: Any, spent: Any = spent) -> Any:

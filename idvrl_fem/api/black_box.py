@@ -11,7 +11,7 @@ from idvrl_fem.jobs import resuming
 from idvrl_fem.jobs.devices import CPU, gpu_for, plain_memory_errors
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.setups import Setup
-from idvrl_fem.jobs.training_loop import Destination, train_to_the_end
+from idvrl_fem.jobs.training_loop import Callback, Destination, train_to_the_end
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.model.settings import Training
 from idvrl_fem.reporting.messages import Messages
@@ -33,6 +33,7 @@ def train_black_box(
     overwrite: bool = False,
     plots: bool = True,
     verbose: bool = True,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> Run:
     """Like `train`, for any object that meets the `Simulator` protocol.
@@ -67,6 +68,7 @@ def train_black_box(
             destination,
             plots,
             messages,
+            callback,
         )
     return Run(path)
 

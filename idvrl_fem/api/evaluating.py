@@ -114,7 +114,8 @@ def evaluate(
             write_json(path / folder.RECORD, provenance(problem.training) | record)
             finish(
                 *(path, setup, policy, problem.training.part(LearnerSettings), Curve.stored(saved)),
-                recent_gain=0.0,
+                outcome=None,
+                stages=before.get("stages", []),
                 seconds_per_iteration=before.get("seconds_per_iteration"),
                 divergence=before.get("divergence"),
                 batch=problem.training.rollouts,

@@ -15,7 +15,7 @@ from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.jobs.setups import ProblemSetup
-from idvrl_fem.jobs.training_loop import Destination, train_to_the_end
+from idvrl_fem.jobs.training_loop import Callback, Destination, train_to_the_end
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
@@ -44,12 +44,14 @@ def train(
     overwrite: bool = False,
     plots: bool = True,
     verbose: bool = True,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> Run:
     """Learn a policy, evaluate it, and write the run folder `out` (by default `runs/NAME`).
 
     `settings` are the keys of `Training`, and override the problem's own. `network` is your own
     torch module, from (batch, fields, *sensors) to (batch, actuators); it is trained in place.
+    `callback(iteration, objective)` is called after each iteration, and True ends the training.
     Raises `DivergenceError` if training blows up, after saving the last good policy.
     """
     path = (
@@ -112,7 +114,9 @@ def train(
                 may_move=True,
             )
             with cached_rollouts(path, problem, noted["nonlinear"], ranks.size == 1):
-                train_to_the_end(setup, network, training, noted, mesh_data, to, plots, messages)
+                train_to_the_end(
+                    setup, network, training, noted, mesh_data, to, plots, messages, callback
+                )
 
         implicit_if_need_be(first, attempt)
     return Run(path)

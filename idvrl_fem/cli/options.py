@@ -76,7 +76,9 @@ training = _group(
         help="The paper's Algorithm 1, with none of our aids.",
     ),
     _choice("inner_product", "pointwise is the paper's SparseForwardPass."),
-    _choice("policy", "auto is the CNN on a 2D lattice, and otherwise the FNN."),
+    _choice(
+        "policy", "auto is the CNN on a 2D lattice, and otherwise the FNN. linear has no network."
+    ),
     click.option("--time-input/--no-time-input", default=None, help="Whether the policy sees t."),
     click.option("--learning-rate", type=float, help="Adam's peak rate."),
     running,

@@ -13,7 +13,7 @@ from idvrl_fem.evaluation.rollouts import (
     FieldRollouts,
 )
 from idvrl_fem.optimum.references import References, references
-from idvrl_fem.rollout.protocols import Simulator
+from idvrl_fem.rollout.protocols import Simulator, work_of
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.simulation.simulator import FieldSimulator
 
@@ -36,20 +36,33 @@ class Evaluator:
 
     simulator: Simulator
     batch: int
+    coarse: "FieldEvaluator | None" = None
 
     @cached_property
     def known(self) -> References:
         return References()
+
+    @property
+    def is_costly(self) -> bool:
+        return work_of(self.simulator) > _COSTLY
+
+    @property
+    def set_points(self) -> list[int]:
+        """The numbers of the readings that tell them."""
+        return []
+
+    def counts(self, most: int) -> tuple[int, int, int]:
+        """The size of a batch, and the least and the most rollouts."""
+        return self.batch + self.batch % 2, WATCHED_ROLLOUTS, most
 
     def for_a_thread(self) -> "Evaluator | None":
         """One that can run at the same time, if that pays."""
         return None
 
     def estimate(self, case: Case, seed: int, most: int, detailed: int = 0) -> Estimate:
-        sampled = EvaluationRollouts(
-            self.simulator, case, seed, self.batch + self.batch % 2, detailed
-        )
-        return Estimate(sampled, *sampled.estimate(WATCHED_ROLLOUTS, most))
+        batch, least, most = self.counts(most)
+        sampled = EvaluationRollouts(self.simulator, case, seed, batch, detailed)
+        return Estimate(sampled, *sampled.estimate(least, most))
 
 
 @dataclass(frozen=True)
@@ -57,23 +70,27 @@ class FieldEvaluator(Evaluator):
     """`coarse` is a cheap stand-in, and `shadow` the same under the noise of `simulator`."""
 
     simulator: FieldSimulator
-    coarse: "FieldEvaluator | None" = None
     shadow: FieldSimulator | None = None
 
     @cached_property
     def known(self) -> References:
         return references(self.simulator.plant, self.simulator.starts)
 
+    @property
+    def set_points(self) -> list[int]:
+        plant = self.simulator.plant
+        fields, each = plant.readings.shape[0], math.prod(plant.readings.shape[1:])
+        return [each * k for k in range(fields - sum(it.seen for it in plant.ranges), fields)]
+
     def counts(self, most: int) -> tuple[int, int, int]:
-        """The size of a batch, and the least and the most rollouts."""
         plant = self.simulator.plant
         if plant.is_deterministic:  # One batch meets all of its starts.
             return LANES, LANES, LANES
         if (work := plant.size * plant.steps) > _COSTLY or self.coarse:
             return LANES, LANES, max(2 * LANES, int(min(_BUDGET / work, most)))
-        # Ranges spread the objective too far for any number of rollouts to pin it down.
-        most = min(most, MOST_ROUGH_ROLLOUTS) if plant.ranges else most
-        return self.batch + self.batch % 2, WATCHED_ROLLOUTS, most
+        # Ranges may spread the objective so far that pinning it down would not be worth the time.
+        affordable = max(MOST_ROUGH_ROLLOUTS, int(_BUDGET / 10 / work))
+        return super().counts(min(most, affordable) if plant.ranges else most)
 
     def for_a_thread(self) -> "FieldEvaluator | None":
         if (other := self.simulator.copy_for_a_thread(self.counts(0)[0])) is None:

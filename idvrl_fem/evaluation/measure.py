@@ -2,28 +2,26 @@
 
 import logging
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
-from idvrl_fem.evaluation.baselines import Baselines, PiLoops, tuned_schedule
+from idvrl_fem.evaluation.comparison import Baselines, Comparison
 from idvrl_fem.evaluation.evaluator import (
     MOST_ROLLOUTS,
     MOST_ROUGH_ROLLOUTS,
-    Estimate,
     Evaluator,
     FieldEvaluator,
 )
-from idvrl_fem.evaluation.robustness import over_the_ranges
 from idvrl_fem.evaluation.rollouts import (
     IDLE,
     WATCHED_ROLLOUTS,
     Case,
-    EvaluationRollouts,
     FieldRollouts,
 )
 from idvrl_fem.evaluation.sample import Sample, sample_of
+from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.optimum.references import References
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.rollouts import seed_for
@@ -44,11 +42,11 @@ class Course:
 
 @np.errstate(all="ignore")
 def measure(
-    evaluator: Evaluator, policy: Policy, seed: int, baselines: Baselines
+    evaluator: Evaluator, policy: Policy, settings: LearnerSettings, baselines: Baselines
 ) -> tuple[dict[str, Any], Course]:
     """The figures of `summary.json` that come from rollouts. All cases share their noise."""
-    sample_seed = seed_for(seed, "sample")
-    seed, known, other = seed_for(seed, "evaluate"), evaluator.known, evaluator.for_a_thread()
+    sample_seed, seed = seed_for(settings.seed, "sample"), seed_for(settings.seed, "evaluate")
+    known, other = evaluator.known, evaluator.for_a_thread()
     jobs = (
         lambda: evaluator.estimate(Case.of(policy), seed, MOST_ROLLOUTS, WATCHED_ROLLOUTS),
         lambda: (other or evaluator).estimate(IDLE, seed, MOST_ROUGH_ROLLOUTS, detailed=1),
@@ -76,6 +74,10 @@ def measure(
             "are left out of that objective.",
             *(free.blown_up, free.rollouts),
         )
+    comparison, idle = Comparison(evaluator, result, settings), alone.objective
+    figures |= comparison.with_other_policies(
+        policy, math.inf if free.blown_up else idle, baselines
+    )
     course = Course(controlled.state_costs, controlled.variances)
     if not isinstance(evaluator, FieldEvaluator):
         return figures, course
@@ -89,9 +91,7 @@ def measure(
             "objective": result.coarse.objective,
             "error": result.coarse.objective / (result.objective or math.nan) - 1,
         }
-    figures |= _beside_baselines(
-        evaluator, result, math.inf if free.blown_up else alone.objective, baselines
-    )
+    figures |= comparison.with_pi_loops(baselines.loops)
     courses, filmed = controlled.performance.courses(), [controlled, free]
     if (
         evaluator.counts(0)[1] == WATCHED_ROLLOUTS
@@ -111,50 +111,3 @@ def _references(known: References) -> dict[str, Any]:
         "sensor_optimal_objective": known.sensor_optimal,
         "optimal_objective": known.optimum and known.optimum.objective,
     }
-
-
-def _beside_baselines(
-    evaluator: FieldEvaluator, result: Estimate, idle: float, baselines: Baselines
-) -> dict[str, Any]:
-    """Each runs on the first of the policy's noise. Searches and sweeps use the cheaper plant."""
-    own, cheap = result.sampled, (evaluator.coarse or evaluator).simulator
-
-    def objective(baseline: Case) -> float:
-        if evaluator.coarse:
-            found = evaluator.estimate(baseline, own.seed, MOST_ROUGH_ROLLOUTS)
-            return math.inf if found.sampled.blown_up else found.objective
-        sampled, least = (
-            EvaluationRollouts(own.simulator, baseline, own.seed, own.batch),
-            evaluator.counts(0)[1],
-        )
-        mean = sampled.estimate(least, least)[0]
-        alike = own.pairs[: len(sampled.pairs), 0].mean()
-        # The same luck befell both, as far as their costs are alike.
-        luck = (alike - result.objective) * min(1.0, mean / alike) if alike > 0 else 0.0
-        return math.inf if sampled.blown_up else float(mean - luck)
-
-    is_exact, steer = evaluator.known.schedule is not None, own.case.on(cheap, own.batch)
-    figures: dict[str, Any] = {"schedule_is_exact": is_exact}
-    if not is_exact and baselines.are_worthwhile:
-        # On a linear plant the policy's mean controls need no tuning.
-        trials = (
-            0
-            if (evaluator.coarse or evaluator).known.optimum
-            else min(baselines.iterations // 4, 25)
-        )
-        schedule = tuned_schedule(cheap, steer, own.batch, seed_for(own.seed, "tune"), trials)
-        tuned = objective(Case(f"schedule of {own.case.name}", lambda it, _: schedule(it)))
-        may_idle = not np.clip(0, *cheap.bounds).any()  # Doing nothing is a schedule too.
-        figures["schedule_objective"] = min(tuned, idle) if may_idle else tuned
-    loops = (
-        Case(repr(baselines.loops), lambda it, _: PiLoops(it, baselines.loops))
-        if baselines.loops
-        else None
-    )
-    figures |= {
-        "pi_objective": loops and objective(loops),
-        "pi_loops": [*map(asdict, baselines.loops)],
-    }
-    return figures | over_the_ranges(
-        cheap, steer, loops.on(cheap, own.batch) if loops else None, own.seed, own.batch
-    )

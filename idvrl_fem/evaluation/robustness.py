@@ -1,7 +1,6 @@
 """How the result varies over the parameters' ranges."""
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +21,7 @@ def over_the_ranges(
     wide = [part for part in ranges if part.least < part.greatest]
 
     def case(values: dict[str, float]) -> dict[str, Any]:
-        held = [
-            replace(it, least=values[it.name], greatest=values[it.name])
-            if it.name in values
-            else it
-            for it in ranges
-        ]
+        held = [it.held_at(values[it.name]) if it.name in values else it for it in ranges]
         performance, varied = Performance(simulator), simulator.drawing_from(held)
         done = roll_out(varied.watched_by(performance), policy, seed, range(batch))
         baseline = loops and mean_objective(roll_out(varied, loops, seed, range(batch)).costs)

@@ -1,6 +1,7 @@
 """Batches of fresh rollouts under one controller, and the objective that they estimate."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from idvrl_fem.evaluation.performance import Performance
 from idvrl_fem.evaluation.sample import Camera
@@ -21,6 +23,7 @@ from idvrl_fem.simulation.simulator import FieldSimulator
 
 WATCHED_ROLLOUTS = 200
 _PRECISION, _PRECISION_BESIDE_OPTIMUM = 0.005, 0.002
+_SAMPLES_FOR_A_TERM = 10
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class EvaluationRollouts:
     ) -> None:
         self.simulator, self.case, self.seed, self.batch = simulator, case, seed, batch
         self._controller, self._detailed = case.on(simulator, batch), detailed
-        self.pairs = np.empty((0, 2))
+        self.pairs, self._levels = np.empty((0, 2)), list[Floats]()
         self.state_costs, self.variances = np.zeros((2, simulator.steps))
 
     def _rolled_out(self) -> Arrays:
@@ -73,8 +76,11 @@ class EvaluationRollouts:
         self, simulator: Simulator, before_step: Callable[[int], None] | None = None
     ) -> Arrays:
         first, variances = self.rollouts, np.zeros(self.simulator.steps)
+        found: Arrays = {"variances": variances}
 
         def watched(step: int, observation: Batch) -> Batch:
+            if step == 0 and isinstance(simulator, FieldSimulator):
+                found["levels"] = simulator.levels()
             if first < self._detailed:
                 variances[step] = to_numpy(observation).var(axis=0, dtype=float).sum()
             if before_step:
@@ -82,7 +88,7 @@ class EvaluationRollouts:
             return self._controller(step, observation)
 
         done = roll_out(simulator, watched, self.seed, range(first, first + self.batch))
-        return {"objectives": done.objectives, "costs": done.state_costs, "variances": variances}
+        return found | {"objectives": done.objectives, "costs": done.state_costs}
 
     def _keep(self, found: Arrays, sound: Bools) -> None:
         self.state_costs += found["costs"][:, sound].sum(axis=1)
@@ -94,6 +100,7 @@ class EvaluationRollouts:
         found = cached(repr(key), self._rolled_out)
         totals = np.column_stack([found["objectives"], found["costs"].sum(axis=0)])
         self._keep(found, np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2))
+        self._levels.append(found.get("levels", np.zeros((0, self.batch)))[:, ::2])
         self.pairs = np.concatenate([self.pairs, totals.reshape(-1, 2, 2).mean(axis=1)])
 
     @property
@@ -128,6 +135,8 @@ class EvaluationRollouts:
                     if not doubt and self.rollouts < most / 10:
                         precision = _PRECISION_BESIDE_OPTIMUM
             mean, error = mean_and_error(values)
+            if not self.blown_up:
+                mean, error = mean_over_ranges(values, np.hstack(self._levels))
             is_precise = not error > precision * abs(mean)
             if self.rollouts >= least and (is_precise or self.rollouts >= most):
                 return mean, math.hypot(error, doubt)
@@ -163,3 +172,24 @@ def mean_and_error(values: Floats) -> tuple[float, float]:
     if len(values) < 2:
         return math.nan, math.nan
     return float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
+
+
+def mean_over_ranges(values: Floats, levels: Floats) -> tuple[float, float]:
+    """The same, less what the luck of the ranges' draws explains. `levels` are even on [0, 1].
+
+    Legendre's polynomials of those have a mean of zero, so they serve as control variates.
+    """
+    degree = 4
+    while degree and math.comb(len(levels) + degree, degree) > len(values) / _SAMPLES_FOR_A_TERM:
+        degree -= 1
+    if not (len(levels) and degree):
+        return mean_and_error(values)
+    single, numbers = legendre.legvander(2 * levels - 1, degree), np.arange(len(levels))
+    # Each choice of ranges, with an extra one that stands for none, makes a product.
+    choices = itertools.combinations_with_replacement(range(len(levels) + 1), degree)
+    degrees = (np.bincount(it, minlength=len(levels) + 1)[1:] for it in choices)
+    terms = np.array([single[numbers, :, it].prod(axis=0) for it in degrees])
+    weights = np.linalg.pinv(terms.T)
+    # Each residual is that of a fit without its own sample, or the error would seem too small.
+    residuals = (values - weights @ values @ terms) / (1 - (weights * terms).sum(axis=0))
+    return float(weights[0] @ values), float(np.linalg.norm(weights[0] * residuals))

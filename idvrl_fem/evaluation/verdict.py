@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from idvrl_fem.evaluation.measure import Course
+from idvrl_fem.evaluation.richer import NOTABLE_GAIN
 from idvrl_fem.evaluation.summary import best_known, with_references
+from idvrl_fem.learning.journal import Outcome
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.runtime.arrays import Floats
@@ -24,10 +26,10 @@ def complaints(
     course: Course,
     policy: Policy,
     settings: LearnerSettings,
-    recent_gain: float,
+    outcome: Outcome,
 ) -> Iterator[str]:
-    """`recent_gain` is the share of the objective that the last of training took off."""
     yield from _about_the_set_up(figures)
+    yield from _about_other_policies(figures, policy, settings, outcome)
     figures = with_references(figures)
     objective, best = figures["objective"], best_known(figures)
     excess = objective / best - 1 if best else None
@@ -43,11 +45,9 @@ def complaints(
         ratio = objective / best
         distance = f"{ratio - 1:.0%} above" if ratio < 3 else f"{number(ratio)} times"
         which = "for these sensors, " if figures["sensor_optimal_objective"] else ""
-        schedule = figures["schedule_objective"]
-        worse = " A fixed schedule would do better." if schedule and schedule < objective else ""
         yield (
             f"the policy ended far from the optimum: its objective is {distance} the best "
-            f"{which or 'possible, '}{number(best)}.{worse} Try {remedies}"
+            f"{which or 'possible, '}{number(best)}. Try {remedies}"
         )
     if (baseline := figures["pi_objective"]) and baseline < (1 - _HARDLY_BETTER) * objective:
         yield f"tuned PI loops do better than the policy: {number(baseline)}. Try {remedies}"
@@ -66,7 +66,7 @@ def complaints(
             f"the policy hardly beats doing nothing: its objective is {number(objective)}, and "
             f"{number(free)} with no control. {advice}"
         )
-    if recent_gain > _STILL_GAINING and not is_near:
+    if outcome.recent_gain > _STILL_GAINING and not is_near:
         more = "more --iterations"
         if settings.iterations is not None and settings.explores:
             more += ", or leave that number out so that training stops by itself"
@@ -87,6 +87,37 @@ def _about_the_set_up(figures: dict[str, Any]) -> Iterator[str]:
         yield (
             f"the coarser mesh gives an objective of {number(coarse['objective'])}, and the mesh "
             f"itself {number(figures['objective'])}. To learn on the latter, give --coarsen off"
+        )
+
+
+def _about_other_policies(
+    figures: dict[str, Any], policy: Policy, settings: LearnerSettings, outcome: Outcome
+) -> Iterator[str]:
+    objective, schedule = figures["objective"], figures["schedule_objective"]
+    least = objective - 2 * figures["objective_stderr"]
+    if schedule is not None and least > schedule + _NEAR * abs(schedule):
+        yield (
+            f"the policy ends above its schedule: with no feedback at all, the objective can be "
+            f"{number(schedule)}, and the policy's is {number(objective)}. Try "
+            + _remedies(figures, policy, settings)
+        )
+    if (richer := figures["richer"]) and (
+        objective > richer["objective"] + NOTABLE_GAIN * abs(richer["objective"])
+    ):
+        lacks = [("sees the time", "--time-input")] * richer["time"]
+        lacks += [("has a memory", "--policy rnn")] * richer["memory"]
+        what, options = zip(*lacks, strict=True)
+        yield (
+            f"a policy that {' and '.join(what)} would do better: a short trial reached "
+            f"{number(richer['objective'])}, against {number(objective)}. Give {' '.join(options)}"
+            + ", unless it must run for longer than the duration"
+            * richer["time"]
+        )
+    if len(outcome.starts) > 1 and not outcome.agree:
+        ends = ", ".join(map(number, sorted(outcome.starts)))
+        yield (
+            f"independent starts do not agree: they ended at {ends}. The best was kept, but a "
+            "better one may exist. Try another --seed"
         )
 
 

@@ -32,13 +32,13 @@ def _listed(values: Any) -> str:
 def _tables(policy: TrainedPolicy) -> dict[str, Any]:
     """Those that the code reads. Matrices have a row for each result."""
     core, path = policy.core, policy.core.linear
-    tables: dict[str, Any] = {
-        name.replace(".", "_"): it for name, it in core.network.named_parameters()
-    }
-    tables |= dict(zip(("mean", "scale"), core.input_scaling(), strict=True))
-    tables |= {"offset": core.offset, "mixing": core.mixing.T}
-    if not core.time_input:
-        del tables["clock_weight"]
+    tables: dict[str, Any] = {"offset": core.offset}
+    if core.uses_network:
+        tables |= {name.replace(".", "_"): it for name, it in core.network.named_parameters()}
+        tables |= dict(zip(("mean", "scale"), core.input_scaling(), strict=True))
+        tables["mixing"] = core.mixing.T
+        if not core.time_input:
+            del tables["clock_weight"]
     if core.bounded:
         tables |= {"bounds": core.bounds, "softness": core.softness}
     if path is not None:
@@ -49,7 +49,7 @@ def _tables(policy: TrainedPolicy) -> dict[str, Any]:
             "schedule": path.schedule,
         }
         tables |= {"knots": path.knots} if len(path.knots) > 1 else {}
-        tables |= {"decay": path.decay, "intake": path.intake} if core.reads_memory else {}
+        tables |= {"decay": path.decay, "intake": path.intake} if core.law_remembers else {}
     if policy.slew is not None:
         tables["slew"] = policy.slew
     return {name: table.detach().numpy() for name, table in tables.items()}
@@ -70,6 +70,7 @@ def c_files(policy: TrainedPolicy, description: list[str], name: str) -> dict[st
         undefined=jinja2.StrictUndefined,
     )
     files.filters |= {"harmless": _harmless, "listed": _listed, "literal": _literal}
+    kind = "cnn" if isinstance(network, Cnn) else "gru" if isinstance(network, Gru) else "fnn"
     facts = {
         "name": name,
         "NAME": name.upper(),
@@ -78,7 +79,7 @@ def c_files(policy: TrainedPolicy, description: list[str], name: str) -> dict[st
         "core": core,
         "path": core.linear,
         "tables": tables,
-        "kind": "cnn" if isinstance(network, Cnn) else "gru" if isinstance(network, Gru) else "fnn",
+        "kind": kind if core.uses_network else None,
         "shape": shape,
         "readings": math.prod(policy.reading_shape),
         "observations": math.prod(shape),

@@ -46,10 +46,7 @@ def tell_reach(plant: Plant) -> None:
         values = [
             getattr(it, end) if it.seen else (it.least + it.greatest) / 2 for it in plant.ranges
         ]
-        ranges = [
-            replace(part, least=it, greatest=it)
-            for part, it in zip(plant.ranges, values, strict=True)
-        ]
+        ranges = [part.held_at(it) for part, it in zip(plant.ranges, values, strict=True)]
         case = ", ".join(f"{part.name} = {part.least:g}" for part in ranges if part.seen)
         _tell(replace(plant, ranges=ranges), f" with {case}" if case else "")
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.evaluation.baselines import Baselines, Loop
+from idvrl_fem.evaluation.comparison import Baselines
 from idvrl_fem.evaluation.measure import measure
+from idvrl_fem.evaluation.pi_loops import Loop
 from idvrl_fem.evaluation.verdict import complaints
 from idvrl_fem.jobs.setups import Setup
+from idvrl_fem.learning.journal import Outcome
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.policy import Policy
@@ -33,7 +35,8 @@ def finish(
     settings: LearnerSettings,
     curve: Curve,
     *,
-    recent_gain: float,
+    outcome: Outcome | None,
+    stages: list[dict[str, Any]],
     seconds_per_iteration: float | None,
     divergence: str | None,
     batch: int,
@@ -42,31 +45,38 @@ def finish(
     loops: list[dict[str, Any]] | None = None,
     training_horizon: int | None = None,
 ) -> None:
-    """`loops` are PI loops that were tuned before. New ones tune where the policy learned."""
+    """`loops` are PI loops that were tuned before. New ones tune where the policy learned.
+
+    `outcome` is None if the policy was not trained just now.
+    """
     period = float(setup.simulator.time_step)
     save_policy(out / folder.POLICY, policy, curve, period, setup.plant())
     _log.info("Evaluating on fresh rollouts.")
     with doing("Evaluating"), np.errstate(all="ignore"):
         evaluator = setup.evaluator(policy, batch)
         setup.watch(policy, may_restart=False)
-        baselines = Baselines(len(curve.history), [Loop(**it) for it in loops or ()])
+        baselines = Baselines(len(curve.history), [Loop(**it) for it in loops or ()], bool(outcome))
         if loops is None and baselines.are_worthwhile:
             baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))
-        figures, course = measure(evaluator, policy, settings.seed, baselines)
+        figures, course = measure(evaluator, policy, settings, baselines)
     idle = (
         math.inf if figures["uncontrolled_blown_up_rollouts"] else figures["uncontrolled_objective"]
     )
     facts = setup.summary(figures["objective"], idle)
-    for complaint in complaints(facts | figures, course, policy, settings, recent_gain):
+    for complaint in complaints(facts | figures, course, policy, settings, outcome or Outcome()):
         _log.warning("%s", complaint)
     summary = facts | {
         "iterations": len(curve.history),
         "practice": training_horizon or setup.training_horizon,
         "seconds_per_iteration": seconds_per_iteration,
+        "simulated_steps": sum(it["simulated_steps"] for it in stages),
+        "stages": stages,
+        "starts": list(outcome.starts) if outcome else [],
         **figures,
         **{key: getattr(settings, key) for key in ("seed", "rollouts", "update", "inner_product")},
         "as_printed": settings.as_printed,
         "policy": kind_of(policy.network),
+        "uses_network": policy.uses_network,
         "device": policy.mean.device.type,
         "divergence": divergence,
         "warnings": messages.warnings,

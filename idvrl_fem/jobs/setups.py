@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from idvrl_fem.evaluation.baselines import Loop, tuned_loops
 from idvrl_fem.evaluation.evaluator import Evaluator, FieldEvaluator
+from idvrl_fem.evaluation.pi_loops import Loop, tuned_loops
 from idvrl_fem.jobs.devices import CPU, placed_simulator
 from idvrl_fem.jobs.hierarchy import MeshHierarchy
 from idvrl_fem.jobs.movable import ProblemParts

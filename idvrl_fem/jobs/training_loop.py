@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from idvrl_fem.jobs.finishing import finish
 from idvrl_fem.jobs.setups import Setup
+from idvrl_fem.learning.journal import Journal, Outcome
 from idvrl_fem.learning.paired.placement.search import PlacementSearch
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
@@ -23,7 +25,7 @@ from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.rollout.protocols import Simulator
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.curve import Curve
-from idvrl_fem.runs.storage import read_bytes, unpack, write_arrays, write_json
+from idvrl_fem.runs.storage import read_bytes, unpack, write_arrays, write_atomically, write_json
 from idvrl_fem.runs.trained_policy import save_policy
 from idvrl_fem.runtime.arrays import Arrays
 from idvrl_fem.runtime.errors import DivergenceError, InputError
@@ -33,6 +35,8 @@ from idvrl_fem.runtime.ranks import Ranks
 _log = logging.getLogger(__name__)
 # After these, a run that has turned out stiff begins again. Later it only gets a warning.
 _WATCHED_ITERATIONS = (1, 2, 4, 8, 16, 32)
+# It gets each iteration's number and objective, and returns True to end the training.
+Callback = Callable[[int, float], object]
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ def train_to_the_end(
     destination: Destination,
     plots: bool,
     messages: Messages,
+    callback: Callback | None = None,
 ) -> None:
     """`setup_for` takes what the set-up noted in the checkpoint."""
     out, ranks = destination.path, destination.ranks
@@ -92,27 +97,24 @@ def train_to_the_end(
         setup.settle(placement)
         return setup.finer(policy)
 
-    trainer = make_trainer(
-        setup.simulator,
-        settings,
-        ranks,
-        network,
-        setup.device,
-        checkpoint,
-        setup.movable,
-        finer,
-    )
+    journal = Journal(ranks, facts.get("journal"))
+    with journal.running(0 if checkpoint is None else len(checkpoint["history"])):
+        trainer = make_trainer(
+            *(setup.simulator, settings, ranks, network, setup.device),
+            *(checkpoint, setup.movable, finer, journal),
+        )
     setup.follow(trainer.simulator)
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:
         if ranks.leads:
             arrays = {name: value.cpu().numpy() for name, value in checkpoint_of(trainer).items()}
-            write_arrays(
-                out / folder.CHECKPOINT, arrays, {"seconds": seconds, "grounds": setup.facts}
-            )
+            noted = {"seconds": seconds, "grounds": setup.facts, "journal": journal.facts}
+            write_arrays(out / folder.CHECKPOINT, arrays, noted)
+            write_atomically(out / folder.DECISIONS, journal.text.encode())
             period = float(trainer.simulator.time_step)
-            save_policy(out / folder.POLICY, policy, curve, period, setup.plant())
+            with trainer.at_its_best():
+                save_policy(out / folder.POLICY, policy, curve, period, setup.plant())
 
     with ExitStack() as stack:
         if ranks.leads:
@@ -131,7 +133,9 @@ def train_to_the_end(
             while not trainer.finished and not must_stop():
                 started = time.perf_counter()
                 try:
-                    objective = trainer.step()
+                    with journal.running(len(trainer.history) + 1):
+                        objective = trainer.step()
+                        journal.reach((trainer.standing or trainer.history)[-1])
                 except DivergenceError as error:
                     divergence = str(error)
                     if len(trainer.history) < max(_WATCHED_ITERATIONS):
@@ -146,23 +150,28 @@ def train_to_the_end(
                     started = time.perf_counter()
                     save()
                     next_save = seconds + _pause_after(time.perf_counter() - started)
+                if callback and _says_stop(callback, len(trainer.history), objective, ranks, save):
+                    break
             save()
         if must_stop():
             raise KeyboardInterrupt(
                 f"stopped after iteration {len(trainer.history)}. Go on with --resume --out {out}"
             )
         try:
-            recent_gain = trainer.conclude()
+            with journal.running(len(trainer.history)):
+                outcome = trainer.conclude()
         except DivergenceError as error:
-            recent_gain, divergence = 0.0, str(error)
+            outcome, divergence = Outcome(), str(error)
         if ranks.leads:
+            write_atomically(out / folder.DECISIONS, journal.text.encode())
             write_json(
                 out / folder.RECORD,
                 record | setup.settle(trainer.placement),
             )
             finish(
                 *(out, setup, policy, settings, curve),
-                recent_gain=recent_gain,
+                outcome=outcome,
+                stages=journal.stages,
                 seconds_per_iteration=seconds / len(trainer.history) if trainer.history else None,
                 divergence=divergence,
                 batch=len(ranks.share(settings.rollouts)),
@@ -171,6 +180,18 @@ def train_to_the_end(
             )
     if divergence:
         raise DivergenceError(f"{divergence}. The last good policy is in {out}")
+
+
+def _says_stop(
+    callback: Callback, iteration: int, objective: float, ranks: Ranks, save: Callable[[], None]
+) -> bool:
+    """If any rank's does. Other results, such as the count that `write` returns, mean nothing."""
+    try:
+        answer = callback(iteration, objective)
+    except Exception:
+        save()
+        raise
+    return bool(ranks.total(torch.tensor(int(answer is True or answer is np.True_))))
 
 
 def _pause_after(saving: float) -> float:

@@ -7,13 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Fields whose keys in a checkpoint are spelled otherwise.
-_STORED_AS = {"identified": "critic", "validation": "judged"}
-
-
-def _key(name: str, field: dataclasses.Field[Any]) -> str:
-    return f"{name}.{_STORED_AS.get(field.name, field.name)}"
-
 
 def blank() -> Any:
     """The default of a field whose array gets its shape later."""
@@ -25,13 +18,13 @@ def flattened(state: Any, name: str) -> dict[str, Tensor]:
         return {name: torch.from_numpy(np.array(state, order="C"))}
     tensors: dict[str, Tensor] = {}
     for field in dataclasses.fields(state):
-        tensors |= flattened(getattr(state, field.name), _key(name, field))
+        tensors |= flattened(getattr(state, field.name), f"{name}.{field.name}")
     return tensors
 
 
 def refill(state: Any, name: str, tensors: dict[str, Tensor]) -> None:
     for field in dataclasses.fields(state):
-        key, old = _key(name, field), getattr(state, field.name)
+        key, old = f"{name}.{field.name}", getattr(state, field.name)
         if dataclasses.is_dataclass(old):
             refill(old, key, tensors)
         elif key in tensors:  # What an earlier release did not save keeps its default.

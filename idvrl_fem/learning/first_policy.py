@@ -27,6 +27,11 @@ def make_policy(
         )
     else:
         kind = settings.policy if network is None else "custom"
+        if kind == "linear" and not settings.explores:
+            raise InputError(
+                "the paper's updates train a network alone, so --policy linear needs the default "
+                "--update and --inner-product, without --as-printed"
+            )
         linear = blank_law(simulator, kind, time_input) if settings.explores else None
         if network is None:
             network = make_network(

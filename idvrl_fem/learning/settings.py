@@ -1,6 +1,6 @@
 """The part of the training settings that a learner sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,9 @@ class LearnerSettings:
     def __post_init__(self) -> None:
         if self.as_printed and self.update != "kl":
             object.__setattr__(self, "update", "paper")
+
+    def of_the_default_learner(self) -> "LearnerSettings":
+        return replace(self, update="tempered", inner_product="mass", as_printed=False)
 
     @property
     def explores(self) -> bool:

@@ -1,5 +1,6 @@
 """What a job needs of a learner, and the choice between the two."""
 
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from idvrl_fem.learning.first_policy import make_policy
 from idvrl_fem.learning.idvrl.aided import AidedTrainer
 from idvrl_fem.learning.idvrl.algorithm import PrintedTrainer
+from idvrl_fem.learning.journal import Journal, Outcome
 from idvrl_fem.learning.paired.placement.protocols import MovableParts
 from idvrl_fem.learning.paired.placement.search import PlacementSearch
 from idvrl_fem.learning.paired.trainer import Finer, PairedTrainer
@@ -42,8 +44,11 @@ class Trainer(Protocol):
     def step(self) -> float:
         """One iteration. If it raises `DivergenceError`, the policy is the last good one."""
 
-    def conclude(self) -> float:
-        """Leave the best policy. Returns the share of the objective that it gained of late.
+    def at_its_best(self) -> AbstractContextManager[None]:
+        """Within this context, the policy is the best that has been validated."""
+
+    def conclude(self) -> Outcome:
+        """Leave the best policy.
 
         Raises `DivergenceError` if even that policy lets most rollouts blow up.
         """
@@ -61,20 +66,28 @@ def make_trainer(
     checkpoint: dict[str, Tensor] | None = None,
     movable: MovableParts | None = None,
     finer: Finer | None = None,
+    journal: Journal | None = None,
 ) -> Trainer:
     """A resumed run keeps the learner that began it, which its policy tells."""
     saved = None if checkpoint is None else group(checkpoint, "policy")
     policy = make_policy(simulator, settings, network, saved)
     ranks.make_equal(policy.network)
     policy.to(device)
+    journal = journal or Journal(ranks)
+    if checkpoint is None:
+        journal.enter("probing")
     if policy.linear is not None:
-        return PairedTrainer(simulator, policy, settings, ranks, checkpoint, movable, finer)
+        return PairedTrainer(
+            simulator, policy, settings, ranks, journal, checkpoint, movable, finer
+        )
     if movable:
         raise InputError(
             "movable parts need the default --update and --inner-product, without --as-printed"
         )
     kind = PrintedTrainer if settings.as_printed else AidedTrainer
-    return kind(simulator, policy, settings, ranks, checkpoint)
+    trainer = kind(simulator, policy, settings, ranks, checkpoint)
+    journal.enter("idvrl")
+    return trainer
 
 
 def checkpoint_of(trainer: Trainer) -> dict[str, Tensor]:

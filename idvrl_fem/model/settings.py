@@ -47,7 +47,7 @@ class Training(Spec):
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
     update: Literal["tempered", "kl", "paper"] = "tempered"
     inner_product: Literal["mass", "pointwise"] = "mass"
-    policy: Literal["auto", "fnn", "cnn", "rnn"] = "auto"
+    policy: Literal["auto", "fnn", "cnn", "rnn", "linear"] = "auto"
     time_input: bool | None = None
     learning_rate: Positive | None = None
     device: Literal["auto", "cpu", "cuda"] = "auto"

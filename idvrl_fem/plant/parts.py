@@ -1,7 +1,7 @@
 """How a plant is driven, seen and started."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -34,6 +34,9 @@ class Range:
     jumps: int
     jumps_within: float = 1.0
     at_the_ends: float = 0.0
+
+    def held_at(self, value: float) -> "Range":
+        return replace(self, least=value, greatest=value)
 
 
 # From a batch of states, to some numbers for each rollout.

@@ -20,6 +20,7 @@ from idvrl_fem.plant.display import Display
 from idvrl_fem.plant.drive import Drive
 from idvrl_fem.plant.parts import Channel, Range, Readings, Start, Terms
 from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
+from idvrl_fem.runtime.limits import FEW_READINGS
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,13 @@ class Plant:
     def is_deterministic(self) -> bool:
         """But for the choice among the starts of a warm-up."""
         return self.rho == np.inf and not (self.ranges or self.start.noise or self.readings.noise)
+
+    @property
+    def shows_state(self) -> bool:
+        """Whether the readings tell the whole state: they are exact, and not too few."""
+        readings = self.readings
+        are_few = readings.are_sensors and readings.live.sum() < FEW_READINGS
+        return not (are_few or readings.noise)
 
     @property
     def period(self) -> float:

@@ -1,5 +1,7 @@
 """A policy with a built-in network on our own kernels, for the CPU."""
 
+from functools import cached_property, partial
+
 import numpy as np
 
 from idvrl_fem.compute import linear_law as kernels
@@ -16,8 +18,9 @@ class CompiledPass:
 
     def __init__(self, policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> None:
         self._policy, self._rollouts, self._steps = policy, rollouts, simulator.steps
-        self._network = CompiledNetwork(policy, simulator, rollouts, keep)
+        self._make_network = partial(CompiledNetwork, policy, simulator, rollouts, keep)
         self.exploration: Floats | None = None
+        self.after_bounds = False
         zeros, width = Host(np.float32).zeros, padded(rollouts)
         steps, actuators, path = simulator.steps if keep else 1, len(policy.offset), policy.linear
         self._wanted = zeros(steps * actuators, width).reshape(steps, actuators, width)
@@ -25,15 +28,20 @@ class CompiledPass:
         if path is not None:
             readings, count = path.projection.shape
             self._centred, self._projected = zeros(readings, width), zeros(count + 3, width)
-            self._features = zeros(path.width, width)
+            self._features = zeros(max(path.width, count), width)
             self._components = np.empty((steps + 1, rollouts, count), np.float32)
             self._places = np.arange(len(path.knots)) @ path.hats(simulator.steps)
+
+    @cached_property
+    def _network(self) -> CompiledNetwork:
+        return self._make_network()
 
     def _load(self) -> None:
         policy, path = self._policy, self._policy.linear
         self._bounds = policy.bounds.numpy(), policy.softness.numpy()
-        self._offset, self._is_silent = policy.offset.numpy()[:, None], not policy.mixing.any()
-        self._network.load()
+        self._offset, self._is_silent = policy.offset.numpy()[:, None], not policy.uses_network
+        if not self._is_silent:
+            self._network.load()
         if path is not None:
             self._projection = path.centre.numpy(), filled_up(path.projection.T, 0)
             self._gains = np.array([filled_up(gain, 0) for gain in path.gains])
@@ -58,20 +66,24 @@ class CompiledPass:
             features, components = self._features, self._project(inputs)
             features[: len(components)], self._components[slot] = components, components[:, :used].T
             law = self._gains, self._places[step], self._schedule[step]
-            kernels.feed_back(*law, features, self._linear)
+            kernels.feed_back(*law, features[: policy.linear.width], self._linear)
             inputs = features[:, :used] if policy.reads_memory else inputs
         np.add(self._linear[:-3], self._offset, out=controls)
         if not self._is_silent:
             controls += self._network(step, inputs)
-        if self.exploration is not None:
+        if self.exploration is not None and not self.after_bounds:
             controls[:, :used] += self.exploration[step].T
         if policy.bounded:
             kernels.bound(controls, *self._bounds, self._controls)
-            controls = self._controls
-        if policy.reads_memory:
-            memory = self._memory
-            signals = np.concatenate([components[: memory.remembered], controls])
-            kernels.remember(memory.decay, memory.intake, signals, features[len(components) :])
+        else:
+            self._controls[:] = controls
+        controls = self._controls
+        if self.exploration is not None and self.after_bounds:
+            controls[:, :used] += self.exploration[step].T
+            if policy.bounded:
+                controls.clip(*self._bounds[0][..., None], out=controls)
+        if policy.law_remembers:
+            self._memory.advance(components, controls, features[len(components) :])
         return controls[:, :used].T
 
     def wanted(self) -> Floats:

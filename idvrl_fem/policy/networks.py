@@ -103,7 +103,18 @@ class Gru(nn.Module):
         return self.last(torch.cat([remembered, hidden.relu()], dim=-1)), after
 
 
-_KINDS = {Fnn: "fnn", Cnn: "cnn", Rnn: "rnn", Gru: "rnn"}
+class NoNetwork(nn.Module):
+    """Stands in where the policy is its linear law alone."""
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self._outputs = outputs
+
+    def forward(self, observation: Tensor, clock: Tensor | None = None) -> Tensor:
+        return observation.new_zeros(observation.shape[0], self._outputs)
+
+
+_KINDS = {Fnn: "fnn", Cnn: "cnn", Rnn: "rnn", Gru: "rnn", NoNetwork: "linear"}
 
 
 def make_network(
@@ -113,6 +124,8 @@ def make_network(
 
     Its outputs start near zero, unless it is `plain`: then it keeps torch's first weights.
     """
+    if kind == "linear":
+        return NoNetwork(outputs)
     if kind == "auto":
         kind = "cnn" if len(shape) == 3 and min(shape[1:]) >= 10 else "fnn"
     with torch.random.fork_rng(devices=[]):  # Leaves the caller's random numbers alone.

@@ -69,7 +69,8 @@ class Policy(nn.Module):
         self.reads_memory = isinstance(network, Rnn)
         self._network_remembers = bool(getattr(network, "recurrent", False))
         self._recurrent_layers = [it for it in network.modules() if isinstance(it, nn.RNNBase)]
-        self.recurrent = self.reads_memory or self._network_remembers
+        self.law_remembers = linear is not None and linear.memory_size > 0
+        self.recurrent = self.law_remembers or self._network_remembers
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("scale", torch.ones(shape))
         self.register_buffer("offset", torch.zeros(actuators))
@@ -83,19 +84,27 @@ class Policy(nn.Module):
         time: Tensor,
         memory: Tensor | None = None,
         exploration: Any = 0.0,
+        after_bounds: bool = False,
     ) -> Response:
-        """One step, for observations shaped (rollouts, ...)."""
-        inputs, components, wanted = observation, None, self.offset + exploration
+        """One step, for observations shaped (rollouts, ...).
+
+        The `exploration` is added to the wanted control, or `after_bounds` to the bounded one.
+        """
+        inputs, components = observation, None
+        wanted = self.offset + (0.0 if after_bounds else exploration)
         if self.linear is not None:
             components = self.linear.components(observation)
-            features = self.linear.features(components, memory if self.reads_memory else None)
+            features = self.linear.features(components, memory if self.law_remembers else None)
             wanted = wanted + self.linear(features, time)
             inputs = features if self.reads_memory else observation
         outputs, memory = self.outputs(inputs[None], time.reshape(1), memory)
         wanted = wanted + outputs[0] @ self.mixing
         controls = self.bound(wanted)
-        if self.linear is not None and self.reads_memory:
-            memory = self.linear.remember(inputs, controls)
+        if after_bounds:
+            controls = controls + exploration
+            controls = controls.clamp(*self.bounds) if self.bounded else controls
+        if self.linear is not None and self.law_remembers:
+            memory = self.linear.remember(features, controls)
         return Response(inputs, components, wanted, controls, memory)
 
     def outputs(
@@ -112,6 +121,10 @@ class Policy(nn.Module):
                 return outputs, memory
             outputs = self.network(*(part.flatten(0, 1) for part in (inputs, *clock)))
         return outputs.unflatten(0, inputs.shape[:2]), None
+
+    @property
+    def uses_network(self) -> bool:
+        return bool(self.mixing.any())
 
     def load_saved(self, tensors: dict[str, Tensor]) -> None:
         try:
@@ -143,6 +156,15 @@ class Policy(nn.Module):
         below, above = (least - wanted) / self.softness, (wanted - greatest) / self.softness
         rounding = functional.softplus(-below.abs()) - functional.softplus(-above.abs())
         return (wanted.clamp(least, greatest) + self.softness * rounding).clamp(least, greatest)
+
+    def wanted_for(self, controls: Floats) -> Floats:
+        """What must be wanted, for the rounded clamp to give nearly these controls."""
+        if not self.bounded:
+            return controls
+        bounds, softness = self.bounds.cpu().numpy(), self.softness.cpu().numpy()
+        rooms = (np.abs(controls - bounds[:, None]) / softness).clip(min=0.01)
+        shifts = softness * np.log(-np.expm1(-rooms))
+        return np.asarray(controls + shifts[0] - shifts[1])
 
     def bound_slope(self, wanted: Floats) -> Floats:
         if not self.bounded:

@@ -17,12 +17,14 @@ _SAMPLES_AT_ONCE = 2048
 class TorchPass:
     """A `Controller`. With `keep`, it stores what the update needs of each step.
 
-    `exploration`, shaped (steps, rollouts, actuators), is added to the controls before any bound.
+    `exploration`, shaped (steps, rollouts, actuators), is added to the controls before any bound,
+    or `after_bounds`, where it also moves a control that is wanted far beyond its bound.
     """
 
     def __init__(self, policy: Policy, simulator: Simulator, rollouts: int, keep: bool) -> None:
         self.policy, self._device = policy, policy.mean.device
         self.exploration: Floats | None = None
+        self.after_bounds = False
         self.times = simulator.time_step * torch.arange(simulator.steps, device=self._device)
         steps, new = simulator.steps if keep else 1, policy.mean.new_empty
         self.inputs = new(steps, rollouts, *policy.input_scaling()[0].shape)
@@ -43,7 +45,11 @@ class TorchPass:
             self._exploration = None if self.exploration is None else self._tensor(self.exploration)
         exploration = 0.0 if self._exploration is None else self._exploration[step]
         response = self.policy(
-            self._tensor(observation), self.times[step], self._memory, exploration
+            self._tensor(observation),
+            self.times[step],
+            self._memory,
+            exploration,
+            self.after_bounds,
         )
         slot, self._memory = step % len(self.inputs), response.memory
         self.inputs[slot], self._wanted[slot] = response.inputs, response.wanted

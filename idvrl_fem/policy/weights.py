@@ -3,24 +3,22 @@
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 
-def weights_of(parameters: Sequence[nn.Parameter]) -> Tensor:
+def weights_of(parameters: Sequence[Tensor]) -> Tensor:
     return parameters_to_vector(parameters).detach()
 
 
-def pieces_of(
-    parameters: Sequence[nn.Parameter], vector: Tensor
-) -> Iterator[tuple[Tensor, Tensor]]:
+def pieces_of(parameters: Sequence[Tensor], vector: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     pieces = vector.split([part.numel() for part in parameters])
     for part, piece in zip(parameters, pieces, strict=True):
         yield part, piece.reshape(part.shape).to(part)
 
 
 @torch.no_grad()
-def set_weights(parameters: Sequence[nn.Parameter], vector: Tensor) -> None:
+def set_weights(parameters: Sequence[Tensor], vector: Tensor) -> None:
     for part, piece in pieces_of(parameters, vector):
         part.copy_(piece)
 

@@ -16,6 +16,7 @@ from idvrl_fem.reporting.summary_text import (
     REFERENCES,
     actuator_rows,
     place_rows,
+    stage_rows,
     target_rows,
     uncontrolled,
 )
@@ -92,7 +93,8 @@ class Messages(logging.Handler):
             yield advance
 
     def results(self, summary: dict[str, Any], out: Path) -> None:
-        for head, *rows in (target_rows(summary), actuator_rows(summary), place_rows(summary)):
+        for rows_of in (stage_rows, target_rows, actuator_rows, place_rows):
+            head, *rows = rows_of(summary)
             table = Table(*head, box=None)
             for row in rows:
                 table.add_row(*map(printable, row))

@@ -12,6 +12,7 @@ from idvrl_fem.reporting.summary_text import (
     actuator_rows,
     corner_rows,
     place_rows,
+    stage_rows,
     target_rows,
     uncontrolled,
 )
@@ -62,6 +63,7 @@ def write_report(run: Path) -> None:
         targets=target_rows(summary),
         actuators=actuator_rows(summary),
         places=place_rows(summary),
+        stages=stage_rows(summary),
         files=folder,
         embedded=embedded,
     )

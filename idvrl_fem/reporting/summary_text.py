@@ -61,6 +61,14 @@ def place_rows(summary: dict[str, Any]) -> list[list[str]]:
     return [["movable", "at first", "as learned"], *rows]
 
 
+def stage_rows(summary: dict[str, Any]) -> list[list[str]]:
+    rows = [
+        [it["name"], number(it["objective"]), f"{it['simulated_steps']:,}", f"{it['seconds']:.1f}"]
+        for it in summary["stages"]
+    ]
+    return [["stage", "best objective so far", "simulated steps", "seconds"], *rows]
+
+
 def corner_rows(summary: dict[str, Any]) -> list[list[str]]:
     rows = []
     for case in summary.get("corners", ()):

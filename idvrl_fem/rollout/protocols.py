@@ -76,6 +76,38 @@ def is_deterministic(simulator: Simulator) -> bool:
 
 
 @runtime_checkable
+class MaybeObserved(Protocol):
+    """If it `shows_state`, one observation tells the whole state, with no noise."""
+
+    shows_state: bool
+
+
+def shows_state(simulator: Simulator, otherwise: bool) -> bool:
+    return bool(simulator.shows_state) if isinstance(simulator, MaybeObserved) else otherwise
+
+
+@runtime_checkable
+class MaybeHiding(Protocol):
+    """If it `hides_parameters`, rollouts differ in ways that only their past can tell."""
+
+    hides_parameters: bool
+
+
+def hides_parameters(simulator: Simulator) -> bool:
+    return isinstance(simulator, MaybeHiding) and bool(simulator.hides_parameters)
+
+
+@runtime_checkable
+class HasNominal(Protocol):
+    def nominal(self) -> Simulator:
+        """The same with no noise and no luck, so that rollouts differ by their controls alone."""
+
+
+def nominal_of(simulator: Simulator) -> Simulator:
+    return simulator.nominal() if isinstance(simulator, HasNominal) else simulator
+
+
+@runtime_checkable
 class Tolerant(Protocol):
     """`tolerated_cost` is what a rollout costs if its errors are just acceptable, or 0."""
 
@@ -171,3 +203,9 @@ class Sized(Protocol):
     """`unknowns` is the size of one rollout's state. It tells a mesh from a coarser one."""
 
     unknowns: int
+
+
+def work_of(simulator: Simulator) -> float:
+    """A measure of one rollout's cost that is the same on every machine: unknowns times steps."""
+    size = simulator.unknowns if isinstance(simulator, Sized) else 0
+    return float(max(size, math.prod(simulator.observation_shape)) * simulator.steps)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,9 +13,16 @@ import torch
 from idvrl_fem.rollout.protocols import Simulator, takes_tensors
 from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.progress import holding
 
 # From the step's number and the observations to the controls.
 Controller = Callable[[int, Batch], Batch]
+_counts: ContextVar[list[int] | None] = ContextVar("counts", default=None)
+
+
+def counting_steps(counts: list[int]) -> Any:
+    """Within this context, each batch adds its rollouts times its steps to the list."""
+    return holding(_counts, counts)
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,8 @@ def roll_out(
     after_step: Callable[[int], None] | None = None,
 ) -> Rollouts:
     shape = (simulator.steps, len(rollouts), len(simulator.gram))
+    if (counts := _counts.get()) is not None:
+        counts.append(shape[0] * shape[1])
     observation = simulator.reset(seed, rollouts)
     _check_shape("observations", observation, (len(rollouts), *simulator.observation_shape))
     # A simulator on a torch device keeps the whole loop there.

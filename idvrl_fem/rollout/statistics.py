@@ -10,33 +10,49 @@ from idvrl_fem.runtime.arrays import Bools, Floats
 _BLOWN_UP = 1e4
 
 
+def _typical(objectives: Floats) -> float:
+    finite = objectives[np.isfinite(objectives)]
+    return float(np.median(np.abs(finite))) if len(finite) else 0.0
+
+
 def sound_rollouts(objectives: Floats) -> Bools:
-    finite = np.isfinite(objectives)
-    typical = np.median(np.abs(objectives[finite])) if finite.any() else 0.0
-    return np.asarray(finite & (objectives <= (_BLOWN_UP * typical or np.inf)))
-
-
-def gain_over(before: Floats, after: Floats) -> tuple[float, float]:
-    """The mean fall of the objective on common noise, and its standard error.
-
-    The arguments hold each step's cost. Blowing up less often outweighs any cost.
-    """
-    totals = np.array([before.sum(axis=0), after.sum(axis=0)])
-    finite = np.array([sound_rollouts(row) for row in totals])
-    if fewer := int(finite[1].sum() - finite[0].sum()):
-        return math.copysign(math.inf, fewer), 0.0
-    if not finite.all(axis=0).any():
-        return -math.inf, 0.0
-    falls = np.where(finite.all(axis=0), totals[0] - totals[1], 0)
-    pairs = np.add.reduceat(falls, np.arange(0, len(falls), 2))
-    return float(falls.mean()), float(pairs.std() * math.sqrt(len(pairs)) / len(falls))
+    cap = _BLOWN_UP * _typical(objectives) or np.inf
+    return np.asarray(np.isfinite(objectives) & (objectives <= cap))
 
 
 def mean_objective(costs: Floats) -> float:
-    """Over the rollouts that did not blow up. Infinite if most did."""
+    """From each step's cost. Infinite if any rollout blew up."""
+    return float(np.nan_to_num(costs.sum(axis=0).mean(), nan=np.inf, posinf=np.inf))
+
+
+def usual_objective(costs: Floats) -> float:
+    """A size to go by, not a score: it leaves out rollouts that blew up, unless most did."""
     totals = costs.sum(axis=0)
-    finite = sound_rollouts(totals)
-    return float(totals[finite].mean()) if finite.mean() >= 0.5 else math.inf
+    sound = sound_rollouts(totals)
+    return float(totals[sound].mean()) if sound.mean() >= 0.5 else math.inf
+
+
+def capped_objectives(*batches: Floats) -> list[Floats]:
+    """Of each rollout, from each step's cost, so that batches can be compared even if some blow up.
+
+    All are capped where the first batch would count them as blown up. Those that pass the cap
+    cost up to twice as much, the sooner the more.
+    """
+    medians = [_typical(it.sum(axis=0)) for it in batches]
+    cap = _BLOWN_UP * next((it for it in medians if it), 1e100)
+    found = []
+    for costs in batches:
+        so_far = costs.cumsum(axis=0)
+        is_lost = np.logical_or.accumulate(~(np.isfinite(so_far) & (so_far <= cap)), axis=0)
+        found.append(np.where(is_lost[-1], cap * (1 + is_lost.mean(axis=0)), so_far[-1]))
+    return found
+
+
+def gain_over(before: Floats, after: Floats) -> tuple[float, float]:
+    """The mean fall of the objective on common noise, and its standard error."""
+    falls = np.subtract(*capped_objectives(before, after))
+    pairs = np.add.reduceat(falls, np.arange(0, len(falls), 2))
+    return float(falls.mean()), float(pairs.std() * math.sqrt(len(pairs)) / len(falls))
 
 
 def in_window(costs: Floats, window: int) -> Floats:

@@ -19,6 +19,7 @@ SUMMARY = "summary.json"
 MESH = "mesh.safetensors"
 POLICY = "policy.safetensors"
 CHECKPOINT = "checkpoint.safetensors"
+DECISIONS = "decisions.txt"
 FIELDS = "fields.safetensors"
 SCENE = "scene.safetensors"
 SERIES = "fields.pvd"
@@ -35,7 +36,7 @@ _RESULTS = (
     *(CURVE_CHART, CONTROL_CHART, PROFILE_CHART, PICTURE, ANIMATION, COURSE_TABLE, COURSE_CHART),
     *(RANGE_CHART, PLACE_CHART),
 )
-_STATE = (RECORD, CHECKPOINT, POLICY, MESH)
+_STATE = (RECORD, CHECKPOINT, POLICY, MESH, DECISIONS)
 
 
 def default_folder(name: str, latest: bool = False) -> Path:

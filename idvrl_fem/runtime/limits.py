@@ -15,6 +15,7 @@ MAX_TABLE_BYTES, MAX_TABLE_ROWS = 20 * 2**20, 100_000
 MAX_ROLLOUTS = 100_000
 MAX_STEPS = 100_000
 MAX_OBSERVATIONS = 2**18
+FEW_READINGS = 32  # Fewer sensors cannot tell a field's state.
 
 # Peak use while a P1 space is assembled, rounded up.
 BYTES_PER_CELL = 2_500

@@ -17,7 +17,7 @@ class Forcing:
 
     def __init__(self, plant: Plant, channel: Channel, backend: Backend) -> None:
         self.channel, self._backend, self._unknowns = channel, backend, plant.size
-        self._shape, self._is_quiet = self._shaping(), math.isinf(plant.rho)
+        self._shape, self._has_noise = self._shaping(), math.isfinite(plant.rho)
         testing = plant.theta * channel.testing
         if self._shape is None:
             testing = sparse.diags_array(channel.gain) @ testing
@@ -37,7 +37,8 @@ class Forcing:
         if self._shape is not None:
             self._load, self._smooth = (zeros(self._unknowns, layout.width) for _ in range(2))
 
-    def sample(self, step: int, projection: Batch) -> None:
+    def sample(self, step: int, projection: Batch, quiet: bool) -> None:
+        self._is_quiet = quiet or not self._has_noise
         if self._is_quiet:
             return
         self._white(self.draws.at(step), self.noise)

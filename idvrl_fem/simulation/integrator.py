@@ -39,10 +39,16 @@ class Integrator:
         self._has_failed = False
 
     def begin(
-        self, seed: int, rollouts: range, paired: bool, starts: Starts, law: ParameterLaw
+        self,
+        seed: int,
+        rollouts: range,
+        paired: bool,
+        starts: Starts,
+        law: ParameterLaw,
+        quiet: bool = False,
     ) -> None:
         plant, layout = self.plant, Layout(padded(len(rollouts)), paired)
-        self.count, self.period = len(rollouts), 0
+        self.count, self.period, self._is_quiet = len(rollouts), 0, quiet
         if layout != self._layout:
             self._allocate(layout)
         for draws in (self._start_draws, self._sensors.draws, *(f.draws for f in self.forcings)):
@@ -57,7 +63,7 @@ class Integrator:
         self.go_to(0)
         if starts.drift:
             self.state += starts.drift(self.state, self._context(0))
-        if self._start_draws is not None:
+        if self._start_draws is not None and not quiet:
             self._start_draws.add(self._start_noise * self._start_draws.at(0), self.state, 1.0)
 
     def go_to(self, period: int) -> None:
@@ -80,7 +86,7 @@ class Integrator:
         return costs
 
     def readings(self) -> Batch:
-        return self._sensors(self.state, self._context(0), self.period)
+        return self._sensors(self.state, self._context(0), self.period, self._is_quiet)
 
     def _context(self, step: int) -> StepContext:
         return StepContext(step * self.plant.time_step, self._before, self.values)
@@ -92,7 +98,7 @@ class Integrator:
         self.driving.advance()
         right = self.stepper.begin(state, context)
         for forcing in self.forcings:
-            forcing.sample(step, self.projection)
+            forcing.sample(step, self.projection, self._is_quiet)
             forcing.add(self._applied, state, context, right)
         failed = self.stepper.finish(state, context)
         if failed is not None and failed[: self.count].any() and not self._has_failed:

@@ -20,12 +20,12 @@ class SensorModel:
         self._values = backend.zeros(rows, layout.width)
         self.draws = Draws(backend, layout, rows, Stream.SENSORS) if self._readings.noise else None
 
-    def __call__(self, state: Batch, context: StepContext, period: int) -> Batch:
+    def __call__(self, state: Batch, context: StepContext, period: int, quiet: bool) -> Batch:
         """With a column for each rollout. The two of a pair get the same noise."""
         self._observe(state, self._values)
         if self._drift:
             self._values += self._drift(state, context)
-        if draws := self.draws:
+        if (draws := self.draws) and not quiet:
             noise = draws.at(period)
             noise *= self._noise
             draws.add(noise, self._values, 1.0)

@@ -28,10 +28,11 @@ _LONG_STEPS = 1500  # With fewer unknowns, two threads would mostly wait for Pyt
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """How a simulator's rollouts are drawn, and who watches them."""
+    """How a simulator's rollouts are drawn, and who watches them. `quiet` ones get no noise."""
 
     parameters: ParameterLaw
     paired: bool = True
+    quiet: bool = False
     watchers: tuple[Watcher, ...] = ()
 
 
@@ -63,9 +64,10 @@ class FieldSimulator:
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
         self.gram, self.bounds = drive.effort, drive.bounds
         self.observation_shape, self.unknowns = plant.readings.shape, plant.size
-        self.is_deterministic = plant.is_deterministic
+        self.is_deterministic, self.shows_state = plant.is_deterministic, plant.shows_state
         has_tolerances = any(part.tolerance for part in plant.cost.targets)
         self.tolerated_cost = has_tolerances * plant.steps * plant.time_step
+        self.hides_parameters = any(it.least < it.greatest and not it.seen for it in plant.ranges)
         has_corners = any(part.at_the_ends for part in plant.ranges)
         self.variants = len(corner_levels(plant.ranges)) if has_corners else 0
         self._errors = cache(partial(Errors, plant, self.backend))
@@ -73,8 +75,12 @@ class FieldSimulator:
 
     def reset(self, seed: int, rollouts: range) -> Batch:
         """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
-        scenario = self._scenario
-        self.integrator.begin(seed, rollouts, scenario.paired, self._starts, scenario.parameters)
+        scenario, starts = self._scenario, self._starts
+        if scenario.quiet:
+            starts = replace(starts, states=starts.states[:, :1])
+        self.integrator.begin(
+            seed, rollouts, scenario.paired, starts, scenario.parameters, scenario.quiet
+        )
         return self._observation()
 
     def step(self, control: Batch) -> tuple[Batch, Batch, Batch]:
@@ -105,6 +111,10 @@ class FieldSimulator:
 
     def unpaired(self) -> Self:
         return self._in(paired=False)
+
+    def nominal(self) -> Self:
+        middles = [it.held_at((it.least + it.greatest) / 2) for it in self.plant.ranges]
+        return self._in(parameters=ParameterLaw(middles), quiet=True)
 
     def drawing_from(self, ranges: list[Range]) -> Self:
         return self._in(parameters=ParameterLaw(ranges))
@@ -175,6 +185,17 @@ class FieldSimulator:
         """The inputs that last acted, and then the ranges."""
         batch = self.integrator
         return np.array(self.backend.to_numpy(batch.values[:, : batch.count]), dtype=float)
+
+    def levels(self) -> Floats:
+        """Of the ranges that are drawn evenly: where each lies between its ends, from 0 to 1."""
+        law = self._scenario.parameters
+        rows = zip(law.ranges, self.values()[len(self.gram) :], strict=True)
+        found = [
+            (row - it.least) / (it.greatest - it.least)
+            for it, row in rows
+            if it.least < it.greatest and not it.at_the_ends and law.variants is None
+        ]
+        return np.reshape(found, (-1, self.integrator.count))
 
     def local_gram(self) -> Floats:
         return self._localizer().gram()

@@ -10,6 +10,7 @@ from idvrl_fem.discretize.coarsening.coupling import shadows
 from idvrl_fem.discretize.coarsening.thinning import spacings, thinned
 from idvrl_fem.evaluation.rollouts import EvaluationRollouts
 from idvrl_fem.learning.first_policy import make_policy
+from idvrl_fem.learning.journal import Journal
 from idvrl_fem.learning.paired.runner import RolloutRunner
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.mesh.simplices import find_rows
@@ -128,9 +129,10 @@ def test_batches_side_by_side_are_the_same_batches():
     for threads in (1, 2):
         simulator = FieldSimulator(plant, "host", threads)
         assert (simulator.copy_for_a_thread(32) is None) == (threads == 1)
-        policy = make_policy(simulator, problem.training.part(LearnerSettings), None)
-        runner = RolloutRunner(simulator, policy, Ranks(), 32, 0)
-        found.append(runner.paired(0, np.eye(2), True))
+        settings = problem.training.replace(rollouts=32).part(LearnerSettings)
+        policy = make_policy(simulator, settings, None)
+        runner = RolloutRunner(simulator, policy, settings, Ranks(), Journal(Ranks()))
+        found.append(runner.paired(np.eye(2), to_identify=True))
         validation.append(runner.validation(3))
     np.testing.assert_array_equal(*validation)
     for name in ("plain", "explored"):

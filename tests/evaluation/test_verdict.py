@@ -7,7 +7,7 @@ import pytest
 import idvrl_fem as iv
 from problems import kuramoto_sivashinsky1d
 from tests.helpers import QUICK, rod
-from tests.learning.test_paired import short
+from tests.learning.paired.test_linear_plants import short
 from tests.reporting.test_outputs import Page
 
 

@@ -93,3 +93,12 @@ def test_units_and_position_do_not_matter():
     assert metres["objective"] < 1.1 * metres["optimal_objective"]
     for key in ("objective", "uncontrolled_objective", "optimal_objective"):
         assert millimetres[key] / 1e6 == pytest.approx(metres[key], rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_reactor_is_kept_from_running_away():
+    problem = iv.load_problem("reactor").replace(mesh=iv.box(size=[2.0], points=21))
+    summary = iv.train(problem, rollouts=32, policy="linear", **QUICK).summary
+    assert summary["objective"] < 10
+    for target in summary["targets"]:
+        assert target["met"] if "met" in target else target["broken"] == 0

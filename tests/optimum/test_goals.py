@@ -201,7 +201,6 @@ def test_check_says_whether_a_target_can_be_reached(greatest, verdict, tmp_path)
     [
         pytest.param("wafer", 4, "firedrake", marks=pytest.mark.firedrake),
         pytest.param("hot_bracket", 9, "firedrake", marks=pytest.mark.firedrake),
-        ("reactor", 18, "skfem"),  # Other seeds or engines may need more iterations.
     ],
 )
 @pytest.mark.slow

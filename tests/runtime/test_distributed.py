@@ -32,10 +32,10 @@ def torchrun(*arguments, job=JOB, wait=True, **environment):
 
 @pytest.mark.slow
 def test_two_ranks_give_one_ranks_update():
-    """Two steps into the second stage: every layer has a gradient, and round-off has not grown."""
+    """Two steps into polishing: every layer has a gradient, and round-off has not grown."""
     assert idvrl("train", "heat1d", *JOB[2:], "--iterations=16", "--out=long").exit_code == 0
-    first_stage = 16 - int(load_file("long/checkpoint.safetensors")["stage.iterations"])
-    options = [f"--iterations={first_stage + 2}"]
+    before = 16 - int(load_file("long/checkpoint.safetensors")["polish.iterations"])
+    options = [f"--iterations={before + 2}"]
     assert idvrl("train", "heat1d", *JOB[2:], *options, "--out=one").exit_code == 0
     done = torchrun(*options, "--out=two")
     assert done.returncode == 0, done.stderr

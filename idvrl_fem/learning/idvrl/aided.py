@@ -4,6 +4,7 @@ It serves `kl`, `paper`, the pointwise inner product, and runs that were begun i
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from idvrl_fem.learning.adam import Adam
 from idvrl_fem.learning.idvrl.calibration import Calibration, calibrate
 from idvrl_fem.learning.idvrl.products import check_noise, inner_products
 from idvrl_fem.learning.idvrl.updates import loss_weights
+from idvrl_fem.learning.journal import Outcome
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.networks import usual_rate
 from idvrl_fem.policy.policy import Policy
@@ -75,8 +77,11 @@ class AidedTrainer:
                 self.history.append(objective)
                 return objective
 
-    def conclude(self) -> float:
-        return recent_gain(self.history)
+    def at_its_best(self) -> nullcontext[None]:
+        return nullcontext()
+
+    def conclude(self) -> Outcome:
+        return Outcome(recent_gain(self.history))
 
     def compute_gradient(self) -> float:
         """Leave this rank's share of the loss's gradient in the policy. Returns the objective."""

@@ -6,6 +6,7 @@ network's raw output is the control, the rollouts are independent, and Adam has 
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from idvrl_fem.learning.adam import Adam
 from idvrl_fem.learning.idvrl.products import inner_products
+from idvrl_fem.learning.journal import Outcome
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.policy.weights import set_weights, weights_of
@@ -106,8 +108,11 @@ class PrintedTrainer:
         self.history.append(objective)
         return objective
 
-    def conclude(self) -> float:
-        return recent_gain(self.history)
+    def at_its_best(self) -> nullcontext[None]:
+        return nullcontext()
+
+    def conclude(self) -> Outcome:
+        return Outcome(recent_gain(self.history))
 
     def checkpoint(self) -> dict[str, Tensor]:
         history = torch.tensor(self.history, dtype=torch.float64)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
+from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.conjugate import conjugate_gradients
 from idvrl_fem.learning.paired.metric import Metric
+from idvrl_fem.learning.paired.pairs import Trajectories
 from idvrl_fem.policy.linear_law import LinearLaw
+from idvrl_fem.policy.policy import Policy
 from idvrl_fem.runtime.arrays import Floats
 
-# A control that counted as more stuck at its bound than this would run off beyond it.
-LEAST_FREEDOM = 0.02
 _SPANS, _DESCENTS = 24, 50
 
 
@@ -25,8 +25,7 @@ class Step:
     promise: float
 
     def take(self, path: LinearLaw, length: float) -> None:
-        path.gains.add_(torch.as_tensor(length * self.gains).to(path.gains))
-        path.schedule.add_(torch.as_tensor(length * self.schedule).to(path.schedule))
+        path.add(length * self.gains, length * self.schedule)
 
 
 class PolicyGradient(NamedTuple):
@@ -42,23 +41,38 @@ class PolicyGradient(NamedTuple):
     units: Floats
 
 
+def sampled_gradient(
+    policy: Policy, rollouts: Trajectories, slopes: Floats, curvature: Floats
+) -> PolicyGradient:
+    """With slopes at each step of these rollouts."""
+    assert policy.linear is not None
+    memory, seen = policy.linear.memory(), slice(policy.linear.live_gains().shape[2])
+    features = memory.features(rollouts.components, rollouts.controls)[:-1, :, seen]
+    units = memory.units(rollouts.components, rollouts.controls)[seen]
+    freedom = policy.bound_slope(rollouts.wanted).mean(axis=1)
+    return PolicyGradient(features, slopes, curvature, freedom, units)
+
+
 def within_bounds(curvature: Floats, freedom: Floats) -> Floats:
     """The curvature in the wanted control, of which the bounds let only a share through."""
-    spare = np.diagonal(curvature, axis1=1, axis2=2) * (freedom.clip(LEAST_FREEDOM) - freedom**2)
+    spare = np.diagonal(curvature, axis1=1, axis2=2) * (
+        freedom.clip(constants.LEAST_FREEDOM) - freedom**2
+    )
     passed = curvature * freedom[:, None] * freedom[..., None]
     return np.asarray(passed + spare[..., None] * np.eye(spare.shape[1]))
 
 
-def natural_step(
+def natural_steps(
     path: LinearLaw, metric: Metric, gradient: PolicyGradient, ridge: float, shrink: bool
-) -> Step:
-    """`ridge` is relative to the features' mean variance.
+) -> list[Step]:
+    """Of the feedback and then of the course, or one of both if the law does not see the time.
 
+    `ridge` is relative to the features' mean variance.
     It damps the change of the gain in features that hardly vary or, with `shrink`, the gain itself.
     A gradient that ends before the law does gives a common change, which suits later steps too.
     """
     curvature = within_bounds(gradient.curvature, gradient.freedom)
-    present = shrink * path.gains.cpu().numpy() / gradient.units
+    present = shrink * path.live_gains() / gradient.units
     solve = _by_knots if len(path.schedule) == len(curvature) > 1 else _in_common
     return solve(path, metric, gradient._replace(curvature=curvature), ridge, present)
 
@@ -89,8 +103,8 @@ def _mean_variances(covariances: Floats) -> Floats:
 
 def _by_knots(
     path: LinearLaw, metric: Metric, gradient: PolicyGradient, ridge: float, present: Floats
-) -> Step:
-    """Each step's offset and each knot's gain change by themselves."""
+) -> list[Step]:
+    """Each knot's gain changes around the mean features, and each step's offset by itself."""
     features, slopes, curvature, _, units = gradient
     steps, samples, width = features.shape
     means, pull = (part.mean(axis=1, dtype=float) for part in (features, slopes))
@@ -104,15 +118,17 @@ def _by_knots(
     covariances += sizes * (doubts * (covariances / sizes).mean(axis=0) + ridge * np.eye(width))
     pulls += ridge * sizes * curvatures @ present
     changes = -metric.inverse(curvatures) @ np.linalg.solve(covariances, pulls.mT).mT
-    promise, gains = -((changes * pulls).sum() + (offsets * pull).sum()) / 2, changes * units
-    for hat, gain in zip(hats, gains, strict=True):
-        offsets -= hat[:, None] * (means @ gain.T)
-    return Step(gains, offsets, float(promise))
+    gains = changes * units
+    recentring = -sum(hat[:, None] * (means @ it.T) for hat, it in zip(hats, gains, strict=True))
+    return [
+        Step(gains, np.asarray(recentring), -float((changes * pulls).sum()) / 2),
+        Step(np.zeros_like(gains), offsets, -float((offsets * pull).sum()) / 2),
+    ]
 
 
 def _in_common(
     path: LinearLaw, metric: Metric, gradient: PolicyGradient, ridge: float, present: Floats
-) -> Step:
+) -> list[Step]:
     """One change of gain for all steps, with the offset's as its last column.
 
     Where the state grows the curvature falls, so the two are averaged over short spans only.
@@ -141,4 +157,4 @@ def _in_common(
         _DESCENTS,
     )
     gain = change[:, :-1] * units
-    return Step(gain, change[:, -1] - gain @ mean, -float((change * pull).sum()) / 2)
+    return [Step(gain, change[:, -1] - gain @ mean, -float((change * pull).sum()) / 2)]

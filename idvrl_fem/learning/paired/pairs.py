@@ -6,14 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.policy.policy import Policy
+from idvrl_fem.learning.paired import constants
+from idvrl_fem.rollout.statistics import sound_rollouts
 from idvrl_fem.runtime.arrays import Bools, Floats
-
-# The growth, from half the time to the whole, that marks a growing mode. t⁴ stays below it.
-GROWTH = 30.0
-# A rollout that costs this many times the median is about to blow up.
-_WILD = 100.0
-_SHORTEST_HORIZON = 4
 
 
 @dataclass(frozen=True)
@@ -43,33 +38,25 @@ class PairedRollouts:
     normals: Floats
     spread: Floats
 
-    def horizon(self, growth: float, policy: Policy) -> int:
+    def horizon(self, growth: float) -> int:
         gaps = np.square(self.explored.components[1:] - self.plain.components[1:]).sum(axis=2)
-        # Noise that a bound holds back opens no gap, so that would seem to grow once it passes.
-        passed = np.square(policy.bound_slope(self.explored.wanted)).mean(axis=(1, 2)).cumsum()
-        gaps /= (passed / np.arange(1, len(passed) + 1) + 1e-30)[:, None]
         return min(
             horizon(trajectories.costs, gaps, growth)
             for trajectories in (self.plain, self.explored)
         )
 
     def sound(self, steps: int) -> Bools:
-        """Leave out pairs that blew up within these steps, or are about to."""
+        """Leave out pairs that blew up within these steps."""
         sizes = np.abs(self.plain.costs[:steps]).sum(axis=0)
         sizes += np.abs(self.explored.costs[:steps]).sum(axis=0)
         for trajectories in (self.plain, self.explored):
             sizes[~np.isfinite(trajectories.components[steps]).all(axis=1)] = np.nan
-        return tame(sizes)
+        return sound_rollouts(sizes) & (steps > 0)
 
     def cut(self, steps: int, sound: Bools) -> "PairedRollouts":
         kept = slice(None) if sound.all() else sound
         both = (trajectories.cut(steps, kept) for trajectories in (self.plain, self.explored))
         return PairedRollouts(next(both), next(both), self.normals[:steps, kept], self.spread)
-
-
-def tame(sizes: Floats) -> Bools:
-    finite = np.isfinite(sizes)
-    return np.asarray(sizes <= _WILD * np.median(sizes[finite]) if finite.any() else finite)
 
 
 def horizon(costs: Floats, gaps: Floats, growth: float) -> int:
@@ -83,7 +70,7 @@ def horizon(costs: Floats, gaps: Floats, growth: float) -> int:
     peaks = np.maximum.accumulate(np.quantile(sizes, 0.75, axis=2, method="higher"), axis=1)
     halves = peaks[:, steps // 2]
     has_grown = ((peaks > growth * halves) & (halves > 0)).all(axis=0) & (
-        steps >= _SHORTEST_HORIZON
+        steps >= constants.SHORTEST_HORIZON
     )
     # A plant at rest shows no growth in its cost. Then it counts if the gap's is exponential.
     first, *later = np.diff(np.log(peaks[1, np.outer([1, 2, 3, 4], steps) // 4] + 1e-300), axis=0)

@@ -1,7 +1,10 @@
-"""The default learner, which explores with its own noise."""
+"""The default learner: probe, refine from each start that the search gives, and polish the best."""
 
+import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,33 +12,35 @@ from torch import Tensor
 
 from idvrl_fem.learning.checkpoints import flattened, refill
 from idvrl_fem.learning.first_policy import make_policy
-from idvrl_fem.learning.paired.model_based.stage import ModelBasedStage, ModelBasedState
-from idvrl_fem.learning.paired.model_free.stage import ModelFreeStage
-from idvrl_fem.learning.paired.pairs import PairedRollouts
+from idvrl_fem.learning.journal import Journal, Outcome
+from idvrl_fem.learning.paired import constants
+from idvrl_fem.learning.paired.migration import from_format_2
 from idvrl_fem.learning.paired.placement.protocols import MovableParts
 from idvrl_fem.learning.paired.placement.search import PlacementSearch
+from idvrl_fem.learning.paired.polish.stage import PolishStage
+from idvrl_fem.learning.paired.refine.stage import RefineStage, RefineState
 from idvrl_fem.learning.paired.runner import RolloutRunner
+from idvrl_fem.learning.paired.search.stage import SearchStage
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.networks import kind_of, usual_rate
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.protocols import Simulator
-from idvrl_fem.rollout.statistics import mean_objective
+from idvrl_fem.rollout.statistics import usual_objective
+from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import DivergenceError
 from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.ranks import Ranks
 
-_MOST_ITERATIONS = 5000
-_MOST_OPENING = 20
-# Once the first stage has settled, it may give a truer simulator to go on with.
+_log = logging.getLogger(__name__)
+_STAGES = "placement", "search", "refine", "polish"
+_PLACEMENT, _SEARCH, _REFINE, _POLISH = range(4)
+# Once refining has settled, it may give a truer simulator to go on with.
 Finer = Callable[[Policy, PlacementSearch | None], Simulator | None]
 
 
 @dataclass
-class _Place:
-    """`batches` numbers the noise, and `is_fitting` tells the stage."""
-
-    batches: int = 0
-    is_fitting: bool = True
+class _Progress:
+    stage: int = _REFINE
 
 
 class PairedTrainer:
@@ -48,126 +53,179 @@ class PairedTrainer:
         policy: Policy,
         settings: LearnerSettings,
         ranks: Ranks,
-        checkpoint: dict[str, Tensor] | None,
+        journal: Journal,
+        checkpoint: dict[str, Tensor] | None = None,
         movable: MovableParts | None = None,
         finer: Finer | None = None,
     ) -> None:
-        self.policy, self.settings, self._finer = policy, settings, finer
-        self._runner = runner = RolloutRunner(
-            simulator, policy, ranks, settings.rollouts, settings.seed
-        )
-        self.driver, self._place = runner.driver, _Place()
-        rate = settings.learning_rate or usual_rate(policy.network)
-        self._model_based, self._model_free = ModelBasedStage(runner), ModelFreeStage(runner, rate)
+        self.policy, self.settings, self._finer, self._journal = policy, settings, finer, journal
+        self._runner = runner = RolloutRunner(simulator, policy, settings, ranks, journal)
+        self.driver, self._progress = runner.driver, _Progress()
+        self._refine = RefineStage(runner)
+        self._search = SearchStage(self._refine)
+        self._polish = PolishStage(runner, settings.learning_rate or usual_rate(policy.network))
         self.placement = (
-            PlacementSearch(movable, self._model_based, self._fit, self._stage_for)
-            if movable
-            else None
+            PlacementSearch(movable, self._refine, self._stage_for) if movable else None
         )
         self.history: list[float] = []
         self.standing: list[float] = []
         if checkpoint is not None:
-            self.history += checkpoint["history"].tolist()
-            self.standing += checkpoint["standing"].tolist()
-            refill(self._place, "place", checkpoint)
-            refill(self._stage.state, "stage", checkpoint)
-            self._model_free.adam.restore(checkpoint)
-            if self.placement:
-                refill(self.placement.state, "placing", checkpoint)
-        if movable and self.placement:
-            runner.use(movable.at(self.placement.state.path[-1]))
-        if checkpoint is None:
-            with doing("Probing"):
-                self._model_based.begin()
-        # The first stage leaves the network alone, so for the user's own it counts as probing.
-        if checkpoint is None and kind_of(policy.network) == "custom":
-            while self._is_placing:
-                self._iterate()
-            last = self._place.batches + _MOST_OPENING - 1
-            while self._place.is_fitting:
-                self._iterate(is_last_fit=self._place.batches >= last)
+            self._restore(checkpoint)
+            return
+        with doing("Probing"):
+            self._refine.begin()
+            if self.placement or self._search.goes_first():
+                self._progress.stage = _PLACEMENT if self.placement else _SEARCH
+        journal.reach(self._standing())
 
     @property
     def simulator(self) -> Simulator:
         return self._runner.simulator
 
     @property
-    def _is_placing(self) -> bool:
-        return self.placement is not None and not self.placement.state.finished
-
-    @property
-    def _stage(self) -> ModelBasedStage | ModelFreeStage:
-        return self._model_based if self._place.is_fitting else self._model_free
+    def is_polishing(self) -> bool:
+        return self._progress.stage == _POLISH
 
     @property
     def finished(self) -> bool:
         if self.settings.iterations is not None:
             return len(self.history) >= self.settings.iterations
-        return self._model_free.state.finished or len(self.history) >= _MOST_ITERATIONS
-
-    def _stage_for(self, simulator: Simulator) -> ModelBasedStage:
-        settings = replace(self.settings, policy="fnn", time_input=True)
-        policy = make_policy(simulator, settings, None).to(self.policy.offset.device)
-        stage = ModelBasedStage(
-            RolloutRunner(simulator, policy, self._runner.ranks, settings.rollouts, settings.seed)
-        )
-        stage.begin()
-        return stage
-
-    def _fit(self, stage: ModelBasedStage) -> PairedRollouts:
-        with stage.runner.in_variants():
-            paired = stage.runner.paired(self._place.batches, stage.state.spread, True)
-            stage.iterate(paired)
-        self._place.batches += 1
-        return paired
-
-    def _iterate(self, is_last_fit: bool = False) -> float:
-        place = self._place
-        if self.placement and self._is_placing:
-            self.placement.iterate()
-            return float(self.placement.state.objectives[-1])
-        if place.is_fitting:
-            paired = self._fit(self._model_based)
-            is_over = self._model_based.state.finished or is_last_fit
-            if is_over and self._finer and (simulator := self._finer(self.policy, self.placement)):
-                self._runner.use(simulator)
-                self._model_based.reopen()
-            elif is_over:
-                self._model_free.begin(self._model_based.state)
-                place.is_fitting, self._model_based.state = False, ModelBasedState()
-        else:
-            paired = self._runner.paired(place.batches, self._model_free.state.spread)
-            self._model_free.iterate(paired, place.batches)
-            place.batches += 1
-        return mean_objective(paired.plain.costs)
-
-    def _standing(self) -> float:
-        return mean_objective(self._stage.state.validation[:, : self.settings.rollouts])
+        return self._polish.state.finished or len(self.history) >= constants.MOST_ITERATIONS
 
     @np.errstate(all="ignore")
     def step(self) -> float:
+        # Only polishing trains a network, so for the user's own all before it is one iteration.
+        while kind_of(self.policy.network) == "custom" and not self.is_polishing:
+            self._iterate()
         self.history.append(self._iterate())
         self.standing.append(self._standing())
         return self.history[-1]
 
     @np.errstate(all="ignore")
-    def conclude(self) -> float:
-        if self._place.is_fitting:
-            recent_gain = self._model_based.state.promise * self._model_based.state.length
+    def rough_out(self, iterations: int, schedule: Floats | None) -> None:
+        """In place of training: refine each start so many times at most, and leave the best.
+
+        A `schedule` is the only start.
+        """
+        refine, search = self._refine, self._search
+        if schedule is not None:
+            refine.begin(schedule)
+        elif self._progress.stage == _SEARCH:
+            search.iterate()
+        while True:
+            for _ in range(iterations):
+                if not (refine.state.finished or refine.is_nearly_settled):
+                    refine.iterate()
+            if schedule is not None or search.state.searches or not search.wants_another():
+                break
+            search.iterate()
+        self._return_to_the_best()
+
+    def _iterate(self) -> float:
+        progress, refine = self._progress, self._refine
+        self._journal.enter(_STAGES[progress.stage])
+        if self.placement and progress.stage == _PLACEMENT:
+            self.placement.iterate()
+            objective = float(self.placement.state.objectives[-1])
+            progress.stage = _REFINE if self.placement.state.finished else _PLACEMENT
+        elif progress.stage == _SEARCH:
+            with doing("Searching"):
+                self._search.iterate()
+            objective, progress.stage = usual_objective(refine.state.validation), _REFINE
+        elif progress.stage == _REFINE:
+            is_over = refine.state.finished
+            costs = refine.state.validation if is_over else refine.iterate().plain.costs
+            objective = usual_objective(costs)
+            if refine.state.finished:
+                self._go_on_from_refining()
         else:
-            self._model_free.conclude()
-            recent_gain = self._model_free.recent_gain(2)
+            objective = usual_objective(self._polish.iterate().plain.costs)
+        self._journal.reach(self._standing())
+        return objective
+
+    def _go_on_from_refining(self) -> None:
+        if self._search.wants_another():
+            self._progress.stage = _SEARCH
+        elif self._finer and (simulator := self._finer(self.policy, self.placement)):
+            self._journal.note("The coarser mesh is wrong about this policy, and is refined.")
+            self._runner.use(simulator)
+            self._refine.reopen()
+        else:
+            self._journal.reach(self._standing())
+            self._journal.enter(_STAGES[_POLISH])
+            self._polish.begin(self._refine.state)
+            self._progress.stage, self._refine.state = _POLISH, RefineState()
+
+    def _stage_for(self, simulator: Simulator) -> RefineStage:
+        settings, ranks = replace(self.settings, policy="fnn", time_input=True), self._runner.ranks
+        policy = make_policy(simulator, settings, None).to(self.policy.offset.device)
+        stage = RefineStage(RolloutRunner(simulator, policy, settings, ranks, Journal(ranks)))
+        stage.begin()
+        return stage
+
+    def _standing(self) -> float:
+        if self.is_polishing:
+            return usual_objective(self._polish.state.validation[:, : self.settings.rollouts])
+        best = self._search.state.best if self._search.is_ahead() else self._refine.state
+        return usual_objective(best.validation)
+
+    def _return_to_the_best(self) -> None:
+        if self.is_polishing:
+            self._polish.return_to_the_best()
+        elif self._search.is_ahead():
+            self._search.return_to_the_best()
+
+    @contextmanager
+    def at_its_best(self) -> Iterator[None]:
+        present = deepcopy(self.policy.state_dict())
+        self._return_to_the_best()
+        try:
+            yield
+        finally:
+            self.policy.load_state_dict(present)
+
+    @np.errstate(all="ignore")
+    def conclude(self) -> Outcome:
+        if self.is_polishing:
+            self._polish.conclude()
+            recent_gain = self._polish.recent_gain(2)
             self.standing[-1:] = [self._standing()] * bool(self.standing)
+            self._journal.reach(self._standing())
+        else:
+            recent_gain = self._refine.state.promise
+            self._return_to_the_best()
         if math.isinf(self._standing()):
             raise DivergenceError(
                 f"after {len(self.history)} iterations, most rollouts still blow up. Shorten the "
                 "time step, give the actuators more reach or wider bounds, or train for longer"
             )
-        return recent_gain
+        search = self._search.state
+        return Outcome(recent_gain, search.objectives.tolist(), search.is_confirmed)
+
+    def _states(self) -> dict[str, object]:
+        states = {"progress": self._progress, "runner": self._runner.state}
+        states |= {"refine": self._refine.state, "search": self._search.state}
+        states |= {"polish": self._polish.state, "traits": self._refine.known}
+        return states | ({"placing": self.placement.state} if self.placement else {})
 
     def checkpoint(self) -> dict[str, Tensor]:
-        tensors = flattened(self._place, "place") | flattened(self._stage.state, "stage")
-        tensors |= flattened(self.history, "history") | flattened(self.standing, "standing")
+        tensors = flattened(self.history, "history") | flattened(self.standing, "standing")
+        for name, state in self._states().items():
+            tensors |= flattened(state, name)
+        adam = self.is_polishing and self._polish.adam
+        return tensors | (adam.checkpoint() if adam else {})
+
+    def _restore(self, checkpoint: dict[str, Tensor]) -> None:
+        self.history += checkpoint["history"].tolist()
+        self.standing += checkpoint["standing"].tolist()
+        if "place.is_fitting" in checkpoint:
+            checkpoint = from_format_2(checkpoint)
+            note = "This run began under an earlier learner. It goes on from its stored policy."
+            _log.info("%s", note)
+            self._journal.note(note)
+        for name, state in self._states().items():
+            refill(state, name, checkpoint)
+        if self.is_polishing and self._polish.adam:
+            self._polish.adam.restore(checkpoint)
         if self.placement:
-            tensors |= flattened(self.placement.state, "placing")
-        return tensors | self._model_free.adam.checkpoint()
+            self.placement.take_up()

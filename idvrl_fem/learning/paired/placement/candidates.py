@@ -7,15 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.pairs import PairedRollouts
+from idvrl_fem.learning.paired.refine.costs import QuadraticCost
+from idvrl_fem.learning.paired.refine.identification import IdentifiedModel
+from idvrl_fem.learning.paired.refine.local_model import LocalModel
+from idvrl_fem.learning.paired.refine.regression import Transitions
+from idvrl_fem.policy.memory import NO_MEMORY
 from idvrl_fem.rollout.protocols import ErrorBlock
 from idvrl_fem.runtime.arrays import Floats, Ints
 
-_STATES, _ROLLOUTS, _MOST_PASSES = 48, 16, 4
+_MOST_PASSES = 4
 
 
 class CandidateModel:
-    """Next states and errors are [z, u] times a matrix, plus what each recorded step added."""
+    """The identified model of all candidates, and what each recorded step added to it."""
 
     def __init__(
         self,
@@ -24,87 +30,51 @@ class CandidateModel:
         effort: Floats,
         bounds: Floats,
     ) -> None:
-        self._size = size = min(_STATES, batches[0].plain.components.shape[2])
-        self._effort, self._bounds, causes = effort, bounds, size + len(effort)
-        moments = 0.0
+        identified = IdentifiedModel()
         for paired in batches:
-            plain, explored = (
-                np.dstack(
-                    [
-                        it.components[:-1, :, :size],
-                        it.controls,
-                        it.components[1:, :, :size],
-                        it.errors,
-                    ]
-                )
-                for it in (paired.plain, paired.explored)
-            )
-            for part in (explored - plain, plain - plain.mean(axis=1, keepdims=True)):
-                sizes = np.square(explored - plain + part)[..., causes : causes + size].sum(
-                    axis=(1, 2), dtype=float
-                )
-                rows = (part / np.sqrt(sizes + 1e-6 * sizes.max() + 1e-300)[:, None, None]).reshape(
-                    -1, part.shape[2]
-                )
-                moments = moments + rows[:, :causes].T @ rows
-        normal, spreads = np.split(np.asarray(moments), [causes], axis=1), np.diagonal(moments)
-        ridge = np.append(np.full(size, 1e-7 * spreads[:size].mean()), 1e-9 * spreads[size:])
-        response = np.linalg.solve(normal[0] + np.diag(ridge + 1e-100), normal[1])
-        rests = plain[:, :_ROLLOUTS, causes:] - plain[:, :_ROLLOUTS, :causes] @ response
-        self._start, self._moves, self._pushes = (
-            plain[0, :_ROLLOUTS, :size],
-            response[:, :size],
-            rests[..., :size],
-        )
-        # A step costs xᵀ form x + 2 pull · x for each block, with x = [z, u], and some constant.
-        self._forms, self._pulls, self._shares, self._limits = [], [], [], []
+            batch = Transitions(paired, NO_MEMORY, constants.CANDIDATE_STATES)
+            identified.learn(batch, None, len(batch.rows))
+        response = batch.solved(identified.moments, constants.MODEL_RIDGE / 10)
+        rows, size = batch.rows[:, : constants.CANDIDATE_ROLLOUTS], batch.size
+        rests = rows[..., batch.causes :] - rows[..., : batch.causes] @ response
+        self._start, self._pushes = rows[0, :, :size], rests[..., :size]
+        self._moves, self._effort, self._bounds = response[:, :size], effort, bounds
+        # A block costs xᵀ form x + 2 pull · x in a step, with x = [z, u], and some constant.
+        causes, steps = batch.causes, len(rows)
+        self._forms, self._shares = np.zeros((0, causes, causes)), np.zeros((steps, 0))
+        self._pulls, self._limits = np.zeros((*rows.shape[:2], causes)), []
         for weights, shares, is_limit in blocks:
-            rows = slice(size, size := size + len(weights))
+            own = slice(size, size := size + len(weights))
+            effect, errors = response[:, own], rests[..., own]
             if is_limit:
-                self._limits.append((response[:, rows], rests[..., rows], weights[0, 0] * shares))
+                self._limits.append((effect, errors, weights[0, 0] * shares))
                 continue
-            self._forms.append(response[:, rows] @ weights @ response[:, rows].T)
-            self._pulls.append(
-                shares[:, None, None] * rests[..., rows] @ (weights @ response[:, rows].T)
-            )
-            self._shares.append(shares)
+            self._forms = np.concatenate([self._forms, [effect @ weights @ effect.T]])
+            self._shares = np.column_stack([self._shares, shares])
+            self._pulls += shares[:, None, None] * errors @ (weights @ effect.T)
 
-    def costs(self, choices: Ints) -> Floats:
-        """Of the best linear law for each row of actuators, within bounds, less a constant."""
-        size, steps = self._size, len(self._pushes)
-        kept = np.hstack([np.tile(np.arange(size), (len(choices), 1)), size + choices])
-        moves, bounds = self._moves[kept], self._bounds[:, choices][:, :, None]
-        forms = np.reshape(self._forms, (-1, *[len(self._moves)] * 2))[
-            :, kept[..., None], kept[:, None]
-        ]
-        effort = np.zeros(forms.shape[1:])
-        effort[:, size:, size:] = self._effort[choices[..., None], choices[:, None]] / 2
-        shares = np.reshape(self._shares, (-1, steps))
-        pulls = sum(self._pulls, np.zeros((*self._pushes.shape[:2], len(self._moves))))
-        bend, slope, laws = np.zeros((len(kept), size, size)), np.zeros((len(kept), size, 1)), []
-        for t in reversed(range(steps)):
-            second = np.tensordot(shares[:, t], forms, 1) + effort + moves @ bend @ moves.mT
-            first = pulls[t].mean(axis=0)[kept, None] + moves @ (
-                slope + bend @ self._pushes[t].mean(axis=0)[:, None]
-            )
-            own = second[:, size:, size:] * (1 + 1e-9 * np.eye(choices.shape[1]))
-            law = -np.linalg.solve(own, np.dstack([second[:, size:, :size], first[:, size:]]))
-            best = (
-                np.dstack([second[:, :size, :size], first[:, :size]])
-                + second[:, :size, size:] @ law
-            )
-            bend, slope = (best[..., :-1] + best[..., :-1].mT) / 2, best[..., -1:]
-            laws.append(law.mT)
-        states, total = np.tile(self._start, (len(kept), 1, 1)), np.zeros(len(kept))
-        for t, law in enumerate(reversed(laws)):
-            both = np.dstack([states, (states @ law[:, :-1] + law[:, -1:]).clip(*bounds)])
-            form = np.tensordot(shares[:, t], forms, 1) + effort
-            total += ((both @ form + 2 * pulls[t][:, kept].swapaxes(0, 1)) * both).sum(axis=(1, 2))
-            for effect, rests, prices in self._limits:
-                worst = (both @ effect[kept] + rests[t]).max(axis=2)
-                total += prices[t] * np.square(worst.clip(min=0)).sum(axis=1)
-            states = both @ moves + self._pushes[t]
-        return np.asarray(np.nan_to_num(total, nan=np.inf))
+    def cost(self, choice: Ints) -> float:
+        """Of the best linear law for these actuators, within their bounds, less a constant."""
+        (steps, rollouts, size), effort = self._pushes.shape, self._effort[np.ix_(choice, choice)]
+        kept, none = np.append(np.arange(size), size + choice), np.zeros((steps, len(choice)))
+        moves, forms, pulls = (
+            self._moves[kept],
+            self._forms[:, kept][..., kept],
+            self._pulls[..., kept],
+        )
+        cost = QuadraticCost(2 * pulls.mean(axis=1), 2 * forms, self._shares, 0.0)
+        model = LocalModel([moves] * steps, self._pushes.mean(axis=1), none, effort, cost)
+        offsets, gains = model.q_function().best_law()
+        course, states = np.empty((steps, rollouts, len(kept))), self._start
+        for now, offset, gain, pushes in zip(course, offsets, gains, self._pushes, strict=True):
+            now[:] = np.hstack([states, (offset + states @ gain.T).clip(*self._bounds[:, choice])])
+            states = now @ moves + pushes
+        total = ((course @ np.tensordot(self._shares, forms, 1) + 2 * pulls) * course).sum()
+        total += ((course[..., size:] @ effort) * course[..., size:]).sum() / 2
+        for effect, errors, prices in self._limits:
+            worst = (course @ effect[kept] + errors).max(axis=2)
+            total += prices @ np.square(worst.clip(min=0)).sum(axis=1)
+        return float(np.nan_to_num(total, nan=np.inf))
 
     def best_choice(self, fixed: Ints, options: Sequence[Ints]) -> list[int]:
         """For each part, a row of its `options`. The first is where it stands."""
@@ -116,8 +86,7 @@ class CandidateModel:
                     [fixed, *(it[chosen[k]] for k, it in enumerate(options) if k != part)]
                 )
                 free = np.flatnonzero(~np.isin(own, others).any(axis=1))
-                choices = np.hstack([np.tile(others, (len(free), 1)), own[free]])
-                chosen[part] = int(free[self.costs(choices).argmin()])
+                chosen[part] = int(min(free, key=lambda k: self.cost(np.append(others, own[k]))))
             if chosen == before or len(options) == 1:
                 break
         return chosen

@@ -1,27 +1,24 @@
-"""Learn where the actuators and the sensors should be, in rounds with the policy's first stage.
+"""Learn where the actuators and the sensors should be, in rounds with refining the policy.
 
 A policy that is best for its places need not change, to first order, when they move. So the
 objective's slope in a place is a paired difference again: one policy, one noise, two places.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from idvrl_fem.learning.checkpoints import blank
-from idvrl_fem.learning.paired.model_based.stage import ModelBasedStage
+from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.placement.candidates import CandidateModel
 from idvrl_fem.learning.paired.placement.protocols import Candidates, MovableParts
+from idvrl_fem.learning.paired.refine.stage import RefineStage
 from idvrl_fem.rollout.protocols import Simulator, bounds_of
-from idvrl_fem.rollout.statistics import gain_over, mean_objective
+from idvrl_fem.rollout.statistics import gain_over, usual_objective
 from idvrl_fem.runtime.arrays import Floats
-
-# Shares of the domain's size.
-_FIRST_STRIDE, _LONGEST_STRIDE, _SHORTEST_STRIDE, _FAR = 0.02, 0.06, 0.0015, 0.06
-_MOST_ROUNDS, _QUIET_ROUNDS, _WORTHWHILE = 40, 3, 5e-4
-_VALIDATION_BATCHES, _MOST_BATCHES = 4, 8
-_REFITS, _SETBACK = 4, 0.03
+from idvrl_fem.runtime.text import number
 
 
 @dataclass
@@ -41,19 +38,23 @@ class PlacementState:
 
 
 class PlacementSearch:
-    """`fit` runs one batch of a first stage. `stage_for` begins one, with a policy of its own."""
+    """`stage_for` begins to refine a policy of its own, on another simulator."""
 
     def __init__(
         self,
         parts: MovableParts,
-        stage: ModelBasedStage,
-        fit: Callable[[ModelBasedStage], object],
-        stage_for: Callable[[Simulator], ModelBasedStage],
+        stage: RefineStage,
+        stage_for: Callable[[Simulator], RefineStage],
     ) -> None:
-        self._parts, self._runner, self._stage, self._fit = parts, stage.runner, stage, fit
+        self._parts, self._runner, self._stage = parts, stage.runner, stage
         self._stage_for, places = stage_for, parts.places
-        strides = np.full((len(places), 1), _FIRST_STRIDE * parts.size)
+        strides = np.full((len(places), 1), constants.FIRST_STRIDE * parts.size)
         self.state = PlacementState(places[None], probed=places, strides=strides, moves=0 * places)
+        self.take_up()
+
+    def take_up(self) -> None:
+        """Put the runner where the state has got to."""
+        self._runner.use(self._parts.at(self.state.path[-1]))
 
     def iterate(self) -> None:
         state = self.state
@@ -69,29 +70,34 @@ class PlacementSearch:
             self._descend()
 
     def _objective(self) -> float:
-        return mean_objective(self._runner.validation(_VALIDATION_BATCHES))
+        batches = math.ceil(constants.VALIDATION_ROLLOUTS / max(self._runner.rollouts, 50))
+        return usual_objective(self._runner.validation(batches))
 
-    def _settle(self, stage: ModelBasedStage) -> None:
+    def _settle(self, stage: RefineStage) -> None:
         while not (stage.state.finished or stage.is_nearly_settled):
-            self._fit(stage)
+            stage.iterate()
 
     def _go_to(self, places: Floats, afresh: bool = False) -> None:
         state, stage, objective = self.state, self._stage, np.inf
         self._runner.use(self._parts.at(places))
-        if not (afresh or np.abs(places - state.probed).max() > _FAR * self._parts.size):
+        if not (afresh or np.abs(places - state.probed).max() > constants.FAR * self._parts.size):
             stage.reopen()
-            for count in range(_REFITS):
-                self._fit(stage)
+            for count in range(constants.REFITS):
+                stage.iterate()
                 if count and stage.is_nearly_settled:
                     break
             objective = self._objective()
         # The policy may not bear the move, as when the loop turns unstable.
-        if self._is_worse(objective, state.objectives[-1], _SETBACK):
+        if self._is_worse(objective, state.objectives[-1], constants.AGREEMENT):
             stage.begin()
             self._settle(stage)
             state.probed, objective = places, self._objective()
         state.path = np.concatenate([state.path, places[None]])
         state.objectives = np.append(state.objectives, objective)
+        where = "; ".join(", ".join(map(number, it)) for it in places)
+        self._runner.journal.note(
+            f"With the parts at {where}, the objective is {number(objective)}."
+        )
 
     @staticmethod
     def _is_worse(objective: float, other: float, share: float) -> bool:
@@ -106,8 +112,8 @@ class PlacementSearch:
         while not stage.state.finished and (
             stage.state.horizon < steps or stage.state.identified.count < 1
         ):
-            self._fit(stage)
-        batches = [runner.paired(number, stage.state.spread, True) for number in range(3)]
+            stage.iterate()
+        batches = [runner.paired(stage.state.spread, to_identify=True) for _ in range(3)]
         batches = [it.cut(steps, it.sound(steps)) for it in batches if it.sound(steps).any()]
         if not (batches and runner.blocks):
             return None
@@ -135,9 +141,12 @@ class PlacementSearch:
         tried[:, :, part] = ends
         simulators = [[parts.at(it) for it in pair] for pair in tried]
         unmixing, found = np.linalg.pinv(ends[:, 0] - ends[:, 1], rtol=0.2), []
-        for count in range(1, _MOST_BATCHES + 1):
-            number, steps = _MOST_BATCHES * len(self.state.path) + count, self._stage.state.horizon
-            costs = [[runner.tried_on(it, number)[:steps] for it in pair] for pair in simulators]
+        for count in range(1, constants.MOST_SLOPE_BATCHES + 1):
+            noise, steps = (
+                constants.MOST_SLOPE_BATCHES * len(self.state.path) + count,
+                self._stage.state.horizon,
+            )
+            costs = [[runner.tried_on(it, noise)[0][:steps] for it in pair] for pair in simulators]
             found.append(np.nan_to_num([gain_over(*it) for it in costs], posinf=1e30, neginf=-1e30))
             change, error = np.mean(found, axis=0).T
             if np.linalg.norm(error) < 0.4 * np.sqrt(count) * np.linalg.norm(change):
@@ -158,14 +167,17 @@ class PlacementSearch:
         sizes = np.linalg.norm(moves, axis=1) * np.linalg.norm(state.moves, axis=1)
         turns = (moves * state.moves).sum(axis=1) / (sizes + 1e-300)
         factors = np.interp(turns, [-0.5, 0, 0.7], [0.45, 1.0, 1.3])[:, None]
-        state.strides = (state.strides * factors).clip(max=_LONGEST_STRIDE * parts.size)
+        state.strides = (state.strides * factors).clip(max=constants.LONGEST_STRIDE * parts.size)
         state.moves = (goal := stepped()) - places
         promise = -(slopes * state.moves).sum() / abs(state.objectives[-1])
         is_quiet = (
-            promise < _WORTHWHILE or np.abs(state.moves).max() < _SHORTEST_STRIDE * parts.size
+            promise < constants.WORTH_A_MOVE
+            or np.abs(state.moves).max() < constants.SHORTEST_STRIDE * parts.size
         )
         state.quiet_rounds = state.quiet_rounds + 1 if is_quiet else 0
-        state.finished = state.quiet_rounds >= _QUIET_ROUNDS or len(state.path) >= _MOST_ROUNDS
+        state.finished = (
+            state.quiet_rounds >= constants.QUIET_MOVES or len(state.path) >= constants.MOST_MOVES
+        )
         if state.finished and self._is_worse(state.objectives[-1], state.objectives.min(), 0.02):
             goal = state.path[state.objectives.argmin()]
         self._go_to(goal, afresh=state.finished)

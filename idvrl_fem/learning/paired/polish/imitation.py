@@ -18,7 +18,7 @@ def imitate(runner: RolloutRunner, mixing: Floats, spread: Floats, steps: int) -
     """
     policy, path = runner.policy, runner.path
     seen, controls = runner.demonstration(spread, steps)
-    path.drop_gains()
+    path.keep_gains(0)
     policy.mixing.copy_(torch.tensor(mixing))
     if not (count := seen.shape[1]):
         return

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import linalg
 
 from idvrl_fem.learning.checkpoints import blank
+from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.conjugate import conjugate_gradients
+from idvrl_fem.learning.paired.refine.costs import QuadraticCost
+from idvrl_fem.learning.paired.refine.regression import Transitions
 from idvrl_fem.runtime.arrays import Floats
 
-_KEPT_SAMPLES = 40_000
-_MOST_BATCHES = 16
 _DESCENTS = 6
 
 
@@ -46,12 +47,27 @@ class CostFit:
             np.float32(math.sqrt(kept)) * part for part in (self.gaps, self.changes)
         )
 
-    def add(self, gaps: Floats, sums: Floats, changes: Floats, units: Floats, count: float) -> None:
-        """One batch of all steps, with zeros where there is no sample.
+    def near(self, course: Floats, response: Floats, units: Floats, size: float) -> QuadraticCost:
+        """The mean features after each step, which the causes move by the `response`."""
+        pulls = (self.slopes[: len(course)] + 2 * course @ self.form) @ response.T
+        # Where the fit bends down, a plan would run away. Such an error counts by its size.
+        bends, axes = np.linalg.eigh(self.form / np.outer(units, units))
+        root = response * units @ axes * np.sqrt(2 * np.abs(bends))
+        return QuadraticCost(pulls, (root @ root.T)[None], np.ones((len(course), 1)), size)
 
-        `units` makes the features comparable. `count` is the number of batches to average over.
-        """
-        steps, rollouts, size = gaps.shape
+    def add(self, batch: Transitions, cost_gaps: Floats, steps: int, count: float) -> None:
+        """The batch may end before the last of the `steps`. It averages over `count` batches."""
+        sizes = [it + 1e-3 * it.max() + 1e-30 for it in (batch.gap_sizes, batch.swing_sizes)]
+        weights = 1 / np.sqrt(sizes[0] * sizes[1])[:, None]
+        gaps, sums, changes = (
+            np.concatenate([it, np.zeros((steps - len(it), *it.shape[1:]))], dtype=np.float32)
+            for it in (
+                (batch.explored[1:] - batch.plain[1:]) * weights[..., None],
+                batch.explored[1:] + batch.plain[1:],
+                cost_gaps * weights,
+            )
+        )
+        units, (_, rollouts, size) = batch.units, gaps.shape
         if not self.form.size:
             self.form = self.last_form = np.zeros((size, size))
             self.slopes = self.last_slopes = np.zeros((steps, size))
@@ -61,7 +77,7 @@ class CostFit:
             np.square(misses).sum(dtype=float),
             np.square(changes).sum(dtype=float),
         )
-        kept = min(max(_KEPT_SAMPLES // steps, 100), _MOST_BATCHES * rollouts)
+        kept = min(max(constants.COST_SAMPLES // steps, 100), constants.COST_BATCHES * rollouts)
         self.gaps, self.sums, self.changes = (
             np.hstack([new, old[:, : max(0, kept - rollouts)]])[:, :kept]
             for new, old in ((gaps, self.gaps), (sums, self.sums), (changes, self.changes))
@@ -122,9 +138,11 @@ class _Preconditioner:
     def __init__(
         self, of_gaps: Floats, of_sums: Floats, shares: Floats, ridges: tuple[float, ...]
     ) -> None:
+        if not np.isfinite([of_gaps.trace(), of_sums.trace(), *ridges]).all():
+            raise np.linalg.LinAlgError("the samples overflow")
         unit = np.eye(len(of_gaps))
-        damping = (math.sqrt(ridges[0] / of_gaps.trace() / of_sums.trace()) + 1e-6) * unit
-        damped = (part / part.trace() + damping for part in (of_gaps, of_sums))
+        damping = (math.sqrt(ridges[0] / of_gaps.trace() / (of_sums.trace() or 1.0)) + 1e-6) * unit
+        damped = (part / (part.trace() or 1.0) + damping for part in (of_gaps, of_sums))
         self._basis = basis = linalg.eigh(*damped)[1]
         gap, total, own = (
             (basis * (part @ basis)).sum(axis=0) for part in (of_gaps, of_sums, unit)

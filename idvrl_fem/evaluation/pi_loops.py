@@ -1,10 +1,10 @@
-"""What an engineer would try first: a fixed schedule and PI loops, tuned on the objective."""
+"""What an engineer would try first: PI loops, tuned on the objective."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -18,7 +18,7 @@ from idvrl_fem.runtime.progress import cached
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_ROLLOUTS, _MOST_LOOPS, _LEAST_ITERATIONS = 32, 8, 20
+_ROLLOUTS, _MOST_LOOPS = 32, 8
 _COMMON_TRIALS, _TRIALS_FOR_EACH_LOOP, _MOST_TRIALS = 45, 45, 180
 # In unknowns times steps, for all trials of the loops one by one. Their last ones gain little.
 _BUDGET = 1e8
@@ -44,40 +44,6 @@ def _improved(
     return np.asarray(cached(key, lambda: {"best": search().x})["best"])
 
 
-def tuned_schedule(
-    simulator: FieldSimulator, policy: Controller, batch: int, seed: int, trials: int
-) -> Callable[[Any], Controller]:
-    """The policy's mean controls, which are the best schedule on a linear plant, then rescaled.
-
-    It knows the set-points, and nothing else. The result takes the simulator that it is to run on.
-    """
-    count, seen = len(simulator.gram), np.flatnonzero([it.seen for it in simulator.plant.ranges])
-    known: list[Floats] = []
-
-    def causes(on: FieldSimulator) -> Floats:
-        return np.pad(on.values()[count + seen].T, ((0, 0), (1, 0)), constant_values=1)
-
-    def noting(step: int, observation: Batch) -> Batch:
-        known.append(causes(simulator))
-        return policy(step, observation)
-
-    controls = roll_out(simulator, noting, seed, range(batch)).controls
-    sound = np.isfinite(controls).all(axis=(0, 2))
-    laws = np.linalg.pinv(np.array(known)[:, sound]) @ controls[:, sound]
-    hats = np.interp(
-        np.linspace(0, 2, simulator.steps)[:, None] - np.arange(3), [-1, 0, 1], [0, 1, 0]
-    )
-
-    def scaled(factors: Floats, on: FieldSimulator) -> Controller:
-        return lambda step, _: ((hats[step] @ factors) * causes(on) @ laws[step]).clip(*on.bounds)
-
-    def badness(factors: Floats) -> float:
-        return _badness(simulator, scaled(factors, simulator), seed)
-
-    name = f"schedule {laws.tobytes().hex()}"
-    return partial(scaled, _improved(name, badness, np.ones(3), np.full(3, -0.1), trials))
-
-
 @dataclass(frozen=True)
 class Loop:
     """u = gain · (e + ∫ e dt / integral_time), with e = reference − the sensor's reading.
@@ -91,17 +57,6 @@ class Loop:
     integral_time: float
     start: float
     reach: float
-
-
-class Baselines(NamedTuple):
-    """For a run of so many `iterations`. Tuning is not worth its time after a mere trial."""
-
-    iterations: int
-    loops: list[Loop]
-
-    @property
-    def are_worthwhile(self) -> bool:
-        return self.iterations >= _LEAST_ITERATIONS
 
 
 class PiLoops:

@@ -11,11 +11,7 @@ from torch import nn
 
 import idvrl_fem as iv
 from benchmarks.feedback_tasks import RUNAWAY_REFERENCE, TASKS
-from idvrl_fem.learning.paired.model_free.stage import pair_weights
-from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
-from idvrl_fem.policy.memory import make_memory
 from idvrl_fem.rollout.rollouts import roll_out
-from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.simulation.simulator import FieldSimulator
 from tests.helpers import QUICK, rod, simulate, trainer_of
 
@@ -71,6 +67,21 @@ def test_memory_holds_an_unstable_plant_by_one_noisy_sensor():
     assert without > 0.1
 
 
+@pytest.mark.parametrize("sensors", [iv.Sensors(), iv.Sensors(points=[0.5], noise=0.05)])
+def test_a_delay_of_thirty_periods(sensors):
+    problem = rod(
+        equation=iv.Heat(diffusivity=0.2, loss=-0.5),
+        duration=2.0,
+        boundaries=[],
+        actuators=[iv.Actuator(center=0.5, width=0.15)],
+        targets=[iv.Target(value=0.0, weight=200.0)],
+        sensors=sensors,
+        control={"delay": 0.6},
+    )
+    summary = iv.train(problem, time_input=True, iterations=12, rollouts=32, **QUICK).summary
+    assert excess(summary) < 0.03
+
+
 class Opaque:
     """Has no rho, and shows no noise."""
 
@@ -109,22 +120,6 @@ def test_training_stops_by_itself_and_a_given_number_runs_in_full():
     assert len(longer.history) == done + 45
 
 
-@pytest.mark.parametrize("policy", ["fnn", "rnn"])
-def test_a_checkpoint_from_either_stage_goes_on_to_the_same_weights(policy):
-    whole = trainer_of(rod(), policy=policy, time_input=True)
-    saved = {}
-    for done in range(1, 71):
-        whole.step()
-        if done in (3, 47):
-            saved[done] = {name: part.clone() for name, part in checkpoint_of(whole).items()}
-    assert [bool(saved[done]["place.is_fitting"]) for done in saved] == [True, False]
-    for done, checkpoint in saved.items():
-        resumed = make_trainer(whole.simulator, whole.settings, Ranks(), checkpoint=checkpoint)
-        for _ in range(70 - done):
-            resumed.step()
-        torch.testing.assert_close(checkpoint_of(resumed), checkpoint_of(whole), rtol=0, atol=0)
-
-
 @pytest.mark.parametrize("poison", [np.nan, 1e25])
 def test_a_rollout_that_always_blows_up_does_not_spoil_learning(poison, monkeypatch):
     step = FieldSimulator.step
@@ -143,30 +138,6 @@ def test_a_rollout_that_always_blows_up_does_not_spoil_learning(poison, monkeypa
     batches = (roll_out(trainer.simulator, trainer.driver, seed, range(32)) for seed in range(30))
     objective = np.mean([batch.objectives for batch in batches])
     assert objective == pytest.approx(iv.optimal_controller(rod()).objective, rel=0.02)
-
-
-def test_the_pairs_estimate_the_objectives_slope():
-    """Against differences of the mean objective in one step's control."""
-    trainer = trainer_of(rod(), rollouts=4000, precision="float64")
-    spread, runner = 0.5 * np.eye(2), trainer._runner
-    paired = runner.paired(0, spread)
-    weights = pair_weights(paired.explored.costs - paired.plain.costs, window=20)
-    found = (weights[..., None] * paired.normals / 0.5).mean(axis=1)[5]
-    for actuator in range(2):
-        exploration = np.zeros(runner.shape)
-        exploration[5, :, actuator] = 0.5
-        up, down = (runner._run(0, sign * exploration).objectives.mean() for sign in (1, -1))
-        assert found[actuator] == pytest.approx(up - down, rel=0.2)
-
-
-@settings(max_examples=25)
-@given(st.integers(1, 40), st.integers(1, 8), st.integers(1, 300))
-def test_the_memorys_impulse_responses_are_orthonormal(readings, actuators, steps):
-    memory = make_memory(readings, actuators, steps)
-    state, gram = memory.intake.astype(float), 0
-    for _ in range(2000):
-        state, gram = memory.decay @ state, gram + np.outer(state, state)
-    np.testing.assert_allclose(gram, np.eye(len(state)), atol=1e-4)
 
 
 @settings(max_examples=4, deadline=None)

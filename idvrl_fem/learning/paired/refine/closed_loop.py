@@ -61,8 +61,8 @@ class ClosedLoopModel:
         self._policy, self._recording, self._basis = policy, recording, basis
         size, first, self._calm = len(basis), 0, calm
         self._centre = recording.features.mean(axis=(0, 1), dtype=float)
-        self._gain = np.zeros((size, len(effort)))
-        self._gain[: policy.linear.width] = policy.linear.gains[0].cpu().numpy().T
+        self._gain, present = np.zeros((size, len(effort))), policy.linear.live_gains()[0].T
+        self._gain[: len(present)], self._seen = present, len(present)
         self._moves, self._effort = response[..., :size], _root(effort / 2)
         self._squares, self._limits = [], []
         for weights, shares, is_limit in blocks:
@@ -188,8 +188,5 @@ class ClosedLoopModel:
                 break
         if not least < first:
             return None
-        assert self._policy.linear is not None
         gain = self._basis @ law[:-1]
-        return Step(
-            gain[: self._policy.linear.width].T, law[-1] - self._centre @ gain, first - least
-        )
+        return Step(gain[: self._seen].T, law[-1] - self._centre @ gain, first - least)

@@ -4,17 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idvrl_fem.learning.paired.model_based.local_model import ErrorCost, LocalModel
+from idvrl_fem.learning.paired import constants
+from idvrl_fem.learning.paired.refine.local_model import LocalModel
 from idvrl_fem.runtime.arrays import Floats
-
-_MOST_SWEEPS, _PRECISION = 30, 1e-3
 
 
 class Plan(NamedTuple):
-    """`states` depart from the batch's means. ControlVariate them, δu = gains[t] δz is best."""
+    """`states` depart from the batch's means.
+
+    Were one step free of its bounds, it would want `controls + beyond + gains δz`. Clamped, that
+    is the best law near the course, and it tells when to leave a bound.
+    """
 
     states: Floats
     controls: Floats
+    beyond: Floats
     gains: Floats
     curvature: Floats
     promise: float
@@ -29,17 +33,24 @@ def _course(model: LocalModel, offsets: Floats, gains: Floats, drifts: Floats) -
     return np.array(course)
 
 
-def best_plan(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
-    """`scales` are small changes of the controls."""
+def best_plan(model: LocalModel, bounds: Floats, scales: Floats) -> Plan | None:
+    """`scales` are small changes of the controls. None if the model runs wild."""
+    try:
+        plan = _interior_point(model, bounds, 4 * scales)
+    except np.linalg.LinAlgError:
+        return None
+    return plan if all(np.isfinite(part).all() for part in plan) else None
+
+
+def _interior_point(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
     cost, count = model.cost, model.drifts.shape[1]
-    assert isinstance(cost, ErrorCost)
     size = cost.size
     sides, is_bound = np.array([1.0, -1.0])[:, None, None], np.isfinite(bounds)[:, None]
     course, none = np.zeros((len(model.controls), len(model.moves[0]))), np.zeros_like(model.drifts)
 
     def value(course: Floats) -> float:
         controls = model.controls + course[:, count:]
-        return cost.expand(course)[0] + float(((controls @ model.effort) * controls).sum()) / 2
+        return cost.value(course) + float(((controls @ model.effort) * controls).sum()) / 2
 
     def room(course: Floats) -> Floats:
         return np.where(
@@ -50,23 +61,20 @@ def best_plan(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
     first, slacks = value(course), np.maximum(room(course), scales)
     barrier = 0.1 * size / max(1, is_bound.sum() * len(course))
     forces, last = is_bound * barrier / slacks, np.inf
-    is_quadratic = not any(is_limit for *_, is_limit in cost.blocks)
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(constants.MOST_SWEEPS):
         gap, stiffening = room(course) - slacks, forces / slacks
         pushes = (model.controls + course[:, count:]) @ model.effort
         pushes -= (sides * (is_bound * barrier / slacks - stiffening * gap)).sum(axis=0)
-        found = model.sweep(cost.expand(course)[1], pushes, none, stiffening=stiffening.sum(axis=0))
-        gains = -np.linalg.solve(found.curvature, found.by_state)
-        change = _course(
-            model, -np.linalg.solve(found.curvature, found.slopes[..., None])[..., 0], gains, none
-        )
+        found = model.sweep(cost.expand(course), pushes, none, stiffening=stiffening.sum(axis=0))
+        offsets, gains = found.best_law()
+        change = _course(model, offsets, gains, none)
         of_slacks = is_bound * (sides * change[:, count:] + gap)
         of_forces = is_bound * barrier / slacks - forces - stiffening * of_slacks
         length, dual = (
             min(1.0, 0.99 / max((-it / (now + 1e-300)).max(), 1e-9))
             for it, now in ((of_slacks, slacks), (of_forces, forces))
         )
-        if not is_quadratic:  # A limit that comes into play makes the step too long.
+        if not cost.is_quadratic:  # A limit that comes into play makes the step too long.
             lengths = length * 0.5 ** np.arange(8)
             merits = [
                 value(course + it * change) - barrier * np.log(slacks + it * of_slacks).sum()
@@ -79,8 +87,10 @@ def best_plan(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
             forces + dual * of_forces,
         )
         now, left = value(course), float((forces * slacks).sum())
-        enough = _PRECISION * (now + 1e-3 * size)
-        if (left < enough and abs(now - last) < enough) or (is_quadratic and not is_bound.any()):
+        enough = constants.PLAN_PRECISION * (now + 1e-3 * size + 20 * max(first - now, 0))
+        if (left < enough and abs(now - last) < enough) or (
+            cost.is_quadratic and not is_bound.any()
+        ):
             break
         last, barrier = (
             now,
@@ -88,6 +98,9 @@ def best_plan(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
             * max(left, enough)
             / max(1, is_bound.sum() * len(course)),
         )
-    curvature = found.curvature - stiffening.sum(axis=0)[..., None] * np.eye(len(model.effort))
+    stiffness = stiffening.sum(axis=0)
+    curvature = found.curvature - stiffness[..., None] * np.eye(len(model.effort))
+    own = np.diagonal(curvature, axis1=1, axis2=2)
     controls = (model.controls + course[:, count:]).clip(*bounds)
-    return Plan(course[:, :count], controls, gains, curvature, first - now)
+    beyond, gains = -(sides * forces).sum(axis=0) / own, gains * (1 + stiffness / own)[..., None]
+    return Plan(course[:, :count], controls, beyond, gains, curvature, first - now)

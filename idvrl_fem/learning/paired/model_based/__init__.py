@@ -1,1 +1,0 @@
-"""The first stage: long steps on an identified linear model."""

@@ -1,1 +1,0 @@
-"""The second stage: short steps along the sampled policy gradient."""

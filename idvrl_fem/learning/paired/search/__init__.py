@@ -1,0 +1,1 @@
+"""The stage that finds a basin: populations of schedules, from independent starts."""
