@@ -58,7 +58,7 @@ def best_schedule(
     stage.begin(means)
     if count:
         # The model still sees the readings' components. The set-points go in front of them.
-        size = float(law.projection[set_points].norm(dim=1).max())
+        size = float(law.projection[set_points].norm(dim=1).max()) or 1.0
         law.projection[:, count:] = law.projection[:, :-count].clone()
         law.projection[:, :count], law.centre[set_points] = 0, torch.tensor(centre).to(law.centre)
         law.projection[set_points, range(count)] = size

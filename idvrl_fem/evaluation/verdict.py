@@ -113,7 +113,12 @@ def _about_other_policies(
             + ", unless it must run for longer than the duration"
             * richer["time"]
         )
-    if len(outcome.starts) > 1 and not outcome.agree:
+    if outcome.was_searching:
+        yield (
+            "the search for a better basin had not ended. Go on with --resume and more "
+            "--iterations, or leave that number out so that training stops by itself"
+        )
+    elif len(outcome.starts) > 1 and not outcome.agree:
         ends = ", ".join(map(number, sorted(outcome.starts)))
         yield (
             f"independent starts do not agree: they ended at {ends}. The best was kept, but a "

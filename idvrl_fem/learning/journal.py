@@ -18,11 +18,13 @@ class Outcome:
     """`recent_gain` is the share of the objective that the last of training took off.
 
     `starts` has the objectives of independent starts, and they `agree` if two found the best.
+    If it `was_searching`, more were to come.
     """
 
     recent_gain: float = 0.0
     starts: Sequence[float] = ()
     agree: bool = False
+    was_searching: bool = False
 
 
 class Journal:

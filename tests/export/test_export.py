@@ -127,6 +127,17 @@ def test_a_new_policy(kind, exported):
 
 
 @pytest.mark.parametrize("exported", [compiled, in_onnxruntime])
+@pytest.mark.parametrize(
+    ("kind", "policy"), [("fnn", "linear"), ("rnn", "linear"), ("cnn", "auto")]
+)
+@pytest.mark.usefixtures("few_rollouts")
+def test_a_policy_that_uses_no_network(kind, policy, exported):
+    run = iv.train(PROBLEMS[kind](), policy=policy, iterations=2, **QUICK)
+    assert_alike(run, exported(run))
+    assert not any("weight" in it.read_text() for it in Path().glob("c/controller.c"))
+
+
+@pytest.mark.parametrize("exported", [compiled, in_onnxruntime])
 @pytest.mark.parametrize("kind", ["fnn", "cnn", "rnn"])
 def test_a_policy_of_format_1(kind, exported):
     run = iv.Run(ROOT / "tests/fixtures/format1" / kind)

@@ -43,6 +43,7 @@ def test_a_stopped_run_goes_on_to_its_optimum():
     history = run.history
     summary = iv.train(run.problem, run.path, resume=True, **QUIET).summary
     np.testing.assert_array_equal(run.history[:3], history)
+    assert "goes on from its stored policy" in (run.path / "decisions.txt").read_text()
     assert summary["objective"] < 1.05 * summary["optimal_objective"]
 
 

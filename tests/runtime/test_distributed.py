@@ -86,3 +86,29 @@ def test_ranks_under_srun_share_the_users_network(engine):
     done = torchrun(job=["job.py"], ENGINE=engine, PYTHONPATH=str(ROOT), **SRUN)
     assert done.returncode == 0, done.stderr
     torch.testing.assert_close(load_file("rank0"), load_file("rank1"), rtol=0, atol=0)
+
+
+@pytest.mark.slow
+def test_two_ranks_search_as_one_does():
+    Path("front.toml").write_text(
+        """
+        format = 3
+        mesh = { size = [1.5], points = 13 }
+        duration = 5.0
+        time_step = 0.1
+        training = { time_input = true, rollouts = 16, iterations = 12, engine = "skfem" }
+        equation = { type = "heat", diffusivity = 0.08, heating = "4 * u * (1 - u) * (u - 0.3)" }
+        actuators = [{ center = 0.0, width = 0.2, price = 2.0 }]
+        targets = [{ value = 1.0, weight = 1.0 }]
+        noise = { rho = 5000.0 }
+        """
+    )
+    Path("job.py").write_text("from idvrl_fem.cli.main import main; main()")
+    job = ["job.py", "train", "front.toml", "--no-plots"]
+    assert idvrl(*job[1:], "--out=one").exit_code == 0
+    done = torchrun("--out=two", job=job)
+    assert done.returncode == 0, done.stderr
+    one, two = iv.Run("one"), iv.Run("two")
+    assert "search" in [it["name"] for it in one.summary["stages"]]
+    assert two.history == pytest.approx(one.history, rel=1e-5)
+    assert two.summary["simulated_steps"] == one.summary["simulated_steps"]

@@ -200,7 +200,8 @@ class PairedTrainer:
                 "time step, give the actuators more reach or wider bounds, or train for longer"
             )
         search = self._search.state
-        return Outcome(recent_gain, search.objectives.tolist(), search.is_confirmed)
+        was_searching = bool(len(search.objectives)) and not search.finished
+        return Outcome(recent_gain, search.objectives.tolist(), search.is_confirmed, was_searching)
 
     def _states(self) -> dict[str, object]:
         states = {"progress": self._progress, "runner": self._runner.state}

@@ -130,3 +130,12 @@ def test_a_run_says_when_its_starts_do_not_agree(monkeypatch):
     summary = iv.train_black_box(systems.double_well(8.0), **options, **QUIET).summary
     assert any("starts do not agree" in it for it in summary["warnings"])
     assert summary["objective"] < 1.05 * min(summary["starts"])
+
+
+def test_a_run_says_when_it_ends_before_its_search():
+    trainer = systems.trainer_on(systems.double_well(8.0), policy="linear", rollouts=16)
+    while not len(trainer._search.state.objectives):
+        trainer.step()
+    options = {"time_input": True, "policy": "linear", "rollouts": 16} | QUIET
+    run = iv.train_black_box(systems.double_well(8.0), iterations=len(trainer.history), **options)
+    assert any("had not ended" in it for it in run.summary["warnings"])

@@ -13,7 +13,7 @@ from idvrl_fem.runtime.arrays import Floats, Ints
 
 
 class Population:
-    """All schedules so far, as values at knots, shaped (members, knots, actuators).
+    """The better schedules so far, as values at knots, shaped (members, knots, actuators).
 
     Each has `scores`: its objective, and then its cost in each window of time. `costs_of` takes
     controls shaped (steps, members, actuators) to the cost of each step.
@@ -58,8 +58,10 @@ class Population:
             self._first_costs = costs
         windows = [np.nan_to_num(costs[it].sum(axis=0), nan=np.inf) for it in self._windows]
         scores = np.column_stack([capped_objectives(self._first_costs, costs)[1], *windows])
-        self.members = np.concatenate([self.members, members])
-        self.scores = np.concatenate([self.scores, scores])
+        members, scores = np.concatenate([self.members, members]), np.vstack([self.scores, scores])
+        # Those that rank low by every score would never be drawn.
+        kept = np.unique(np.argsort(scores, axis=0, kind="stable")[: constants.POPULATION])
+        self.members, self.scores = members[kept], scores[kept]
 
     def _log_uniform(self, count: int, ends: tuple[float, float]) -> Floats:
         return np.asarray(

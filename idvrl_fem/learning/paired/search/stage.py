@@ -1,5 +1,6 @@
 """Multistart: search for other basins, until two independent starts agree on the best one."""
 
+import logging
 import math
 from dataclasses import dataclass, field
 
@@ -16,6 +17,8 @@ from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.rollout.statistics import gain_over, usual_objective
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.text import number
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -63,7 +66,9 @@ class SearchStage:
             state.reach, state.finished = self._refine.state.reach, self._refine.traits.is_linear
             is_too_small = size < constants.LEAST_POPULATION or rounds < constants.LEAST_ROUNDS
             if is_too_small and not state.finished:
-                self._runner.journal.note("A rollout is too costly to search for other basins.")
+                note = "A rollout is too costly to search for other basins than the nearest."
+                _log.info("%s", note)
+                self._runner.journal.note(note)
                 state.finished = True
         return not state.finished
 
