@@ -82,8 +82,8 @@ if __name__ == "__main__":
     if "parts" in asked:
         record("nonlinear_parts", ["task", *(f"no {it}" for it in WITHOUT)], map(by_part, own))
     if "others" in asked:
-        rows = ([it, *by_seed(it, OTHER_TASKS[it], None)] for it in others)
-        record("nonlinear_others", ["task", "objective, seeds 0 to 2", *rest], rows)
+        rows = ([it, *by_seed(it, OTHER_TASKS[it], None, 2)] for it in others)
+        record("nonlinear_others", ["task", "objective, seeds 0 and 1", *rest], rows)
     if "reactor" in asked:
         reactor, cases = iv.load_problem("reactor"), [(50, 5), (32, 1)]
         rows = ([str(n), *by_seed("reactor", reactor, None, k, rollouts=n)] for n, k in cases)
