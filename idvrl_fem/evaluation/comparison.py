@@ -87,9 +87,9 @@ class Comparison:
             iterations = min(_MOST_SCHEDULE_ITERATIONS, baselines.iterations // 10)
             try:
                 with doing("Optimising a schedule, for comparison"):
-                    set_points = self._cheap.set_points
+                    set_points, most = self._cheap.set_points, 0 if least else iterations
                     schedule = best_schedule(
-                        simulator, policy, settings, set_points, 0 if least else iterations
+                        simulator, policy, settings, set_points, most, result.objective
                     )
                 tuned = self.objective(Case.of(schedule))
             except DivergenceError:

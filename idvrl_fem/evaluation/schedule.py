@@ -1,5 +1,6 @@
 """The best control without feedback, as far as the learner's own refining can find it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from idvrl_fem.policy.passes import make_pass
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.protocols import Simulator, bounds_of
 from idvrl_fem.rollout.rollouts import roll_out, seed_for, to_numpy
+from idvrl_fem.rollout.statistics import usual_objective
 from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.ranks import Ranks
 
-_WORTHWHILE = 0.003
+_WORTHWHILE, _OF_THE_GAP = 0.003, 0.05
 
 
 def mean_controls(
@@ -44,10 +46,12 @@ def best_schedule(
     settings: LearnerSettings,
     set_points: list[int],
     iterations: int,
+    objective: float,
 ) -> Policy:
     """It starts from the teacher's mean controls, which are the best schedule on a linear plant.
 
     It is a policy that sees the time and the readings numbered `set_points`, and nothing else.
+    The further it is above the teacher's `objective`, the less precisely it is sought.
     """
     centre, means, slopes = mean_controls(simulator, teacher, settings, set_points)
     settings = replace(settings.of_the_default_learner(), policy="fnn", time_input=True)
@@ -66,6 +70,8 @@ def best_schedule(
         stage.reopen()
     for _ in range(iterations):
         stage.iterate()
-        if len(gains := stage.state.gains) > 1 and gains[-2:].sum() < _WORTHWHILE:
+        gap = 1 - objective / (usual_objective(stage.state.validation) or math.inf)
+        worthwhile = max(_WORTHWHILE, _OF_THE_GAP * gap)
+        if len(gains := stage.state.gains) > 1 and gains[-2:].sum() < worthwhile:
             break
     return policy

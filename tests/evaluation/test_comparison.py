@@ -36,7 +36,7 @@ def test_the_schedule_is_optimised_even_from_a_poor_policy():
 
     exact = optimize.minimize(with_slopes, np.ones(20), jac=True, bounds=[(0, 40)] * 20).fun
     with np.errstate(all="ignore"):
-        schedule = best_schedule(simulator, trainer.policy, trainer.settings, [], 8)
+        schedule = best_schedule(simulator, trainer.policy, trainer.settings, [], 8, np.inf)
     found = roll_out(simulator, make_pass(schedule, simulator, 2, False), 0, range(2)).objectives
     assert found[0] == pytest.approx(exact, rel=0.01)
 
@@ -50,7 +50,9 @@ def test_the_schedule_knows_the_set_point_and_nothing_else():
     simulator, settings = simulate(problem), problem.training.part(LearnerSettings)
     first = simulator.observation_shape[1]
     with np.errstate(all="ignore"):
-        schedule = best_schedule(simulator, trainer_of(problem).policy, settings, [first], 8)
+        schedule = best_schedule(
+            simulator, trainer_of(problem).policy, settings, [first], 8, np.inf
+        )
     done = roll_out(simulator, make_pass(schedule, simulator, 64, False), 0, range(64))
     wanted = simulator.values()[2]
     for controls in done.controls[::5, :, 0]:

@@ -48,6 +48,7 @@ PRECISION = 0.003  # Refining ends when no more than this share is left to gain.
 PATIENCE, MOST_BATCHES = 5, 60  # The batches over which that is judged, and a limit on them.
 LEAST_FREEDOM = 0.02  # A control that counted as more stuck at its bound would run off beyond it.
 MOST_SWEEPS, PLAN_PRECISION = 30, 1e-3  # The plan need be no better than its model.
+PLAN_LEEWAY = 0.02  # A long step is planned again anyway, so it may miss this part of its gain.
 SMOOTHING = 1e-3  # The share below which a limit's corner is rounded.
 COST_SAMPLES, COST_BATCHES = 40_000, 16  # Kept for fitting a hidden cost. They bound its memory.
 
@@ -66,7 +67,7 @@ POLISH_RIDGE = 1e-2  # Sampled slopes are too noisy to move the gain on faint fe
 ROUND, WARM_UP = 20, 10  # Iterations between validations, and until Adam's moments can be trusted.
 VALIDATION_ROLLOUTS = 200  # On common noise, they tell gains of about WORTHWHILE.
 WORTHWHILE = 0.001  # A round that gains or loses this share changes the pace.
-QUIET_ROUNDS, QUIET_GAIN = 3, 0.0006  # It ends when so many rounds gain under this share each.
+QUIET_ROUNDS, QUIET_GAIN = 2, 0.0006  # It ends when so many rounds gain under this share each.
 MOST_SLACK = 20.0  # Or up to so many times that, if the errors are far within their tolerances.
 LEAST_PACE = 1e-3  # Setbacks slow the steps, but never stop them.
 TAMED = 5.0  # A difference within a pair counts for at most so many times the median one.

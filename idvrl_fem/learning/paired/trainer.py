@@ -105,7 +105,7 @@ class PairedTrainer:
     def rough_out(self, iterations: int, schedule: Floats | None) -> None:
         """In place of training: refine each start so many times at most, and leave the best.
 
-        A `schedule` is the only start.
+        A `schedule` is the only start. A second one must be ahead even before it is refined.
         """
         refine, search = self._refine, self._search
         if schedule is not None:
@@ -118,7 +118,7 @@ class PairedTrainer:
                     refine.iterate()
             if schedule is not None or search.state.searches or not search.wants_another():
                 break
-            search.iterate()
+            search.iterate(bar=self._standing())
         self._return_to_the_best()
 
     def _iterate(self) -> float:

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, optimize
 
+import idvrl_fem as iv
 from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.natural import PolicyGradient, Step, natural_steps
 from idvrl_fem.learning.paired.refine.cost_fit import CostFit
@@ -16,6 +17,7 @@ from idvrl_fem.learning.paired.refine.planning import best_plan
 from idvrl_fem.learning.paired.refine.regression import Transitions
 from idvrl_fem.learning.paired.refine.trust_region import take
 from idvrl_fem.policy.memory import NO_MEMORY
+from tests.helpers import QUICK
 from tests.learning.paired import systems
 
 A, B = np.array([[0.9, -0.2], [0.3, 1.02]]), np.array([[0.1, 0.3]])
@@ -111,7 +113,7 @@ def test_the_plan_is_the_solution_of_its_quadratic_programme(seed):
         return total
 
     exact = optimize.minimize(objective, np.zeros(15), bounds=[(-1, 0.5)] * 15, tol=1e-12)
-    plan = best_plan(model, np.array([[-1.0], [0.5]]), np.array([0.05]))
+    plan = best_plan(model, np.array([[-1.0], [0.5]]), np.array([0.05]), 0.0)
     assert plan.promise == pytest.approx(-exact.fun, abs=0.1)
     assert objective(plan.controls[:, 0]) == pytest.approx(exact.fun, abs=0.1)
     is_held = np.abs(exact.jac) > 0.3
@@ -169,3 +171,14 @@ def test_an_input_that_multiplies_the_state():
         trainer.step()
     best = systems.best_by_dynamic_programming(system, *grids)
     assert trainer.standing[-1] == pytest.approx(best, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("few_rollouts")
+def test_one_law_for_all_steps_comes_near_the_plan_at_bounds_and_a_limit():
+    problem = iv.load_problem("hot_bracket")
+    timed, steady = (
+        iv.train(problem, time_input=has_time, iterations=count, **QUICK).summary["objective"]
+        for has_time, count in ((True, 3), (False, 12))
+    )
+    assert steady < 1.05 * timed

@@ -171,7 +171,8 @@ class PolishStage:
         else:
             factor = 1.2 if gain > worthwhile / 2 else 0.8
             state.pace = float(np.clip(factor * state.pace, constants.LEAST_PACE, 1))
-        rounds = max(constants.QUIET_ROUNDS, len(state.gains) // 3)
+        # A descent that has paid for long is given longer to get over a setback.
+        rounds = constants.QUIET_ROUNDS + math.ceil((state.gains > worthwhile).sum() / 3)
         is_quiet = self.recent_gain(rounds) < constants.QUIET_GAIN * rounds
         state.finished = len(state.gains) >= rounds and is_quiet
 

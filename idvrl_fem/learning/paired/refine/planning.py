@@ -33,16 +33,19 @@ def _course(model: LocalModel, offsets: Floats, gains: Floats, drifts: Floats) -
     return np.array(course)
 
 
-def best_plan(model: LocalModel, bounds: Floats, scales: Floats) -> Plan | None:
-    """`scales` are small changes of the controls. None if the model runs wild."""
+def best_plan(model: LocalModel, bounds: Floats, scales: Floats, leeway: float) -> Plan | None:
+    """`scales` are small changes of the controls. None if the model runs wild.
+
+    The plan may miss the model's best by a share `leeway` of what it gains.
+    """
     try:
-        plan = _interior_point(model, bounds, 4 * scales)
+        plan = _interior_point(model, bounds, 4 * scales, leeway)
     except np.linalg.LinAlgError:
         return None
     return plan if all(np.isfinite(part).all() for part in plan) else None
 
 
-def _interior_point(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
+def _interior_point(model: LocalModel, bounds: Floats, scales: Floats, leeway: float) -> Plan:
     cost, count = model.cost, model.drifts.shape[1]
     size = cost.size
     sides, is_bound = np.array([1.0, -1.0])[:, None, None], np.isfinite(bounds)[:, None]
@@ -87,7 +90,7 @@ def _interior_point(model: LocalModel, bounds: Floats, scales: Floats) -> Plan:
             forces + dual * of_forces,
         )
         now, left = value(course), float((forces * slacks).sum())
-        enough = constants.PLAN_PRECISION * (now + 1e-3 * size + 20 * max(first - now, 0))
+        enough = constants.PLAN_PRECISION * (now + 1e-3 * size) + leeway * max(first - now, 0)
         if (left < enough and abs(now - last) < enough) or (
             cost.is_quadratic and not is_bound.any()
         ):

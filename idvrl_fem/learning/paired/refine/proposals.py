@@ -107,7 +107,10 @@ class Proposals:
     def by_planning(self, ridge: float) -> Iterator[Step]:
         """Towards the model's best course within the bounds, and the gains around that."""
         runner, policy = self._runner, self._runner.policy
-        plan = best_plan(self._model, bounds_of(runner.simulator), policy.softness.cpu().numpy())
+        has_time, softness = len(runner.path.schedule) > 1, policy.softness.cpu().numpy()
+        # One law for all steps is fitted to the bounds' forces too, which a rough plan has wrong.
+        leeway = constants.PLAN_LEEWAY * has_time
+        plan = best_plan(self._model, bounds_of(runner.simulator), softness, leeway)
         if plan is None:
             return
         goal = policy.wanted_for(plan.controls) + plan.beyond
@@ -122,7 +125,7 @@ class Proposals:
 
         features = self._means + self._swings
         slopes = misses() @ within_bounds(self.curvature, freedom)
-        if len(runner.path.schedule) == 1:
+        if not has_time:
             [step] = self._steps(features + plan.states[:, None], slopes, freedom, ridge)
             yield replace(step, promise=max(step.promise, plan.promise))
         else:

@@ -77,8 +77,8 @@ class SearchStage:
         blows_up = math.isinf(usual_objective(self._refine.state.validation))
         return blows_up and self._is_needed()
 
-    def iterate(self) -> None:
-        """Give the refining stage its next start."""
+    def iterate(self, bar: float = math.inf) -> None:
+        """Give the refining stage its next start, unless that costs more than the `bar`."""
         state, runner = self.state, self._runner
         seed, simulator = seed_for(runner.seed, "search", state.searches), runner.simulator
         nominal, (size, rounds) = nominal_of(simulator), self._budget()
@@ -91,7 +91,9 @@ class SearchStage:
         ).evolve(size, rounds)
         state.searches += 1
         found = f"The best of {rounds} rounds of {size} schedules costs {number(objective)}"
-        if len(state.objectives) and self._leads_to_the_best(nominal, schedule, seed):
+        if objective > bar:
+            self._finish()
+        elif len(state.objectives) and self._leads_to_the_best(nominal, schedule, seed):
             runner.journal.note(f"{found}, and lies in the basin of the best start.")
             state.is_confirmed = True
             self._finish()
