@@ -1,6 +1,6 @@
 """The nonlinear tasks of docs/results.md: three seeds, and what each part of the learner is worth.
 
-python -m benchmarks.nonlinear [seeds] [parts] [others] [reactor] [TASK ...]
+python -m benchmarks.nonlinear [seeds] [parts] [others] [reactor] [TASK ...] [SEED ...]
 """
 
 import sys
@@ -30,6 +30,7 @@ WITHOUT = {
     "polishing": (mock.patch.object(PairedTrainer, "finished", PairedTrainer.is_polishing), {}),
     "network": (nullcontext(), {"policy": "linear"}),
 }
+REACTOR_CASES = [*((50, seed) for seed in range(5)), (32, 0)]  # Rollouts and seed.
 
 
 def summary_of(name: str, problem: iv.Problem, **settings: Any) -> dict[str, Any]:
@@ -51,13 +52,22 @@ def shown(summary: dict[str, Any], best: float | None = None) -> str:
     return f"{ratio - 1:+.1%}" if ratio < 3 else f"{number(ratio)} times"
 
 
-def by_seed(name: str, problem: iv.Problem, best: float | None, seeds: int = 3, **more: Any) -> Any:
-    runs = [summary_of(name, problem, seed=seed, **more) for seed in range(seeds)]
+def by_seed(name: str, problem: iv.Problem, best: float | None, seeds: int = 3) -> Any:
+    runs = [summary_of(name, problem, seed=seed) for seed in range(seeds)]
     return [
         ", ".join(shown(it, best) for it in runs),
         f"{max(it['objective_stderr'] / it['objective'] for it in runs):.1%}",
         number(runs[0]["schedule_objective"]),
         f"{max(it['seconds'] for it in runs):.0f}",
+    ]
+
+
+def with_its_starts(summary: dict[str, Any]) -> list[Any]:
+    return [
+        *(summary["rollouts"], summary["seed"], shown(summary)),
+        f"{summary['objective_stderr'] / summary['objective']:.1%}",
+        "; ".join(map(number, summary["starts"])),
+        f"{sum(it['seconds'] for it in summary['stages']):.0f}",
     ]
 
 
@@ -85,6 +95,8 @@ if __name__ == "__main__":
         rows = ([it, *by_seed(it, OTHER_TASKS[it], None, 2)] for it in others)
         record("nonlinear_others", ["task", "objective, seeds 0 and 1", *rest], rows)
     if "reactor" in asked:
-        reactor, cases = iv.load_problem("reactor"), [(50, 5), (32, 1)]
-        rows = ([str(n), *by_seed("reactor", reactor, None, k, rollouts=n)] for n, k in cases)
-        record("reactor", ["rollouts", "objective, from seed 0 on", *rest], rows)
+        reactor, header = iv.load_problem("reactor"), ["rollouts", "seed", "objective"]
+        header += ["standard error", "its starts", "training (s)"]
+        cases = [it for it in REACTOR_CASES if str(it[1]) in names or not names]
+        runs = (summary_of("reactor", reactor, seed=seed, rollouts=count) for count, seed in cases)
+        record("reactor", header, map(with_its_starts, runs), keys=2)

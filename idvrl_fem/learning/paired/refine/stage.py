@@ -55,6 +55,10 @@ class RefineState:
     identified: IdentifiedModel = field(default_factory=IdentifiedModel)
     variants: VariantModels = field(default_factory=VariantModels)
 
+    @property
+    def is_out_of_batches(self) -> bool:
+        return len(self.gains) >= constants.MOST_BATCHES
+
     def without_its_model(self) -> "RefineState":
         return replace(self, identified=IdentifiedModel(), variants=VariantModels())
 
@@ -90,6 +94,8 @@ class RefineStage:
                 state.spread = spread * np.sqrt(state.exploration / constants.EXPLORATION)
             state.validation = runner.validation()
         state.curvature = runner.metric.effort[None]
+        # A law without the time can follow a plan only roughly.
+        state.method = _PLANNING if policy.time_input else _POLICY_ITERATION
         if schedule is not None and np.isfinite(usual_objective(state.validation)):
             state.growth = np.inf  # A shorter view would undo what the search has found.
 
@@ -146,9 +152,7 @@ class RefineStage:
         least = constants.PRECISION / 10 if self.traits.is_steady else constants.AGREEMENT / 3
         is_stuck = len(state.gains) >= patience and state.gains[-patience:].sum() < least
         is_last_ridge = state.ridge == constants.LAST_RIDGE
-        return (is_last_ridge and (is_settled or is_stuck)) or (
-            len(state.gains) >= constants.MOST_BATCHES
-        )
+        return (is_last_ridge and (is_settled or is_stuck)) or state.is_out_of_batches
 
     def _lower_ridge(self, factor: float = 3.0) -> float:
         return float(np.clip(self.state.ridge / factor, constants.LAST_RIDGE, 1))

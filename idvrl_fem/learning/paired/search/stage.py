@@ -93,13 +93,17 @@ class SearchStage:
         found = f"The best of {rounds} rounds of {size} schedules costs {number(objective)}"
         if objective > bar:
             self._finish()
-        elif len(state.objectives) and self._leads_to_the_best(nominal, schedule, seed):
+        elif self._has_a_settled_best() and self._leads_to_the_best(nominal, schedule, seed):
             runner.journal.note(f"{found}, and lies in the basin of the best start.")
             state.is_confirmed = True
             self._finish()
         else:
             runner.journal.note(f"{found}. It is the next start.")
             self._refine.begin(schedule)
+
+    def _has_a_settled_best(self) -> bool:
+        """A start that ran out of batches tells nothing of how low its basin lies."""
+        return bool(len(self.state.objectives)) and not self.state.best.is_out_of_batches
 
     def _leads_to_the_best(self, nominal: Simulator, schedule: Floats, seed: int) -> bool:
         """The hill-valley test: from there to the best start's controls, the way is downhill."""
@@ -123,7 +127,9 @@ class SearchStage:
             gain, error = gain_over(state.best.validation, refined.validation)
             is_best, size = gain > 0, float(np.abs(state.objectives).min())
             agrees = math.isfinite(objective) and abs(gain) < constants.AGREEMENT * size + error
-            state.is_confirmed = agrees
+            state.is_confirmed = agrees and not (
+                refined.is_out_of_batches and state.best.is_out_of_batches
+            )
             verdict = "as good as the best" if agrees else "better" if is_best else "worse"
         self._runner.journal.note(f"This start ends at {number(objective)}, and is {verdict}.")
         if is_best:
