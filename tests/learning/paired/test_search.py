@@ -139,3 +139,14 @@ def test_a_run_says_when_it_ends_before_its_search():
     options = {"time_input": True, "policy": "linear", "rollouts": 16} | QUIET
     run = iv.train_black_box(systems.double_well(8.0), iterations=len(trainer.history), **options)
     assert any("had not ended" in it for it in run.summary["warnings"])
+
+
+def test_starts_that_run_out_of_batches_do_not_confirm_each_other(monkeypatch):
+    monkeypatch.setattr(constants, "MOST_BATCHES", 2)
+    monkeypatch.setattr(constants, "MOST_STARTS", 3)
+    monkeypatch.setattr(constants, "AGREEMENT", 100.0)
+    trainer = systems.trainer_on(systems.double_well(8.0), policy="linear", rollouts=16)
+    while not trainer.is_polishing:
+        trainer.step()
+    outcome = trainer.conclude()
+    assert (len(outcome.starts), outcome.agree) == (3, False)
