@@ -34,7 +34,7 @@ class Population:
             [np.interp(np.linspace(0, 1, steps), self._times, it) for it in np.eye(knots)]
         )
         self._windows = np.array_split(np.arange(steps), min(constants.WINDOWS, knots))
-        self.members = np.zeros((0, knots, len(reach)))
+        self.members: Floats = np.zeros((0, knots, len(reach)))
         self.scores = np.zeros((0, 1 + len(self._windows)))
 
     def evolve(self, size: int, rounds: int) -> tuple[Floats, float]:
