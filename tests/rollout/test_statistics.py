@@ -25,7 +25,7 @@ def test_blowing_up_later_or_less_often_is_a_gain():
         assert gain_over(better, worse)[0] < 0 < gain_over(worse, better)[0]
 
 
-# Whole numbers, since Hypothesis refuses floats once Firedrake's kernels have turned subnormals off.
+# Whole numbers: Hypothesis refuses floats once Firedrake's kernels have turned subnormals off.
 @given(st.lists(st.tuples(st.integers(1, 100), st.integers(-100, 100)), min_size=2, max_size=20))
 def test_without_blow_ups_the_gain_is_the_difference_of_the_means(pairs):
     before, after = np.transpose(pairs)
