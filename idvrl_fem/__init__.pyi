@@ -7,6 +7,7 @@ from .api.exporting import export_policy as export_policy
 from .api.firedrake_problems import from_firedrake as from_firedrake
 from .api.firedrake_problems import from_ufl as from_ufl
 from .api.firedrake_problems import to_firedrake as to_firedrake
+from .api.simulating import simulate as simulate
 from .api.training import train as train
 from .cli.main import run_from_command_line as run_from_command_line
 from .mesh.generate import box as box

@@ -103,6 +103,11 @@ def final(simulator, field=0):
     return film(simulator)[-1, field, :, 0]
 
 
+def complaints(summary):
+    """Its warnings, but for those that the tests' coarse meshes and long steps earn."""
+    return [it for it in summary["warnings"] if not it.startswith("not resolved")]
+
+
 def slope(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 

@@ -28,7 +28,7 @@ def example(name):
 
 def model(F, u, t=None, bcs=None, **more):
     task = {"actuators": [iv.Actuator(formula=1.0)], "targets": [iv.Target(value=0.0)]}
-    task |= {"duration": 0.1, "time_step": 0.02}
+    task |= {"duration": 0.1, "time_step": 0.02, "noise": iv.Noise(rho=10.0)}
     problem = iv.from_ufl(F, u, t=t, bcs=bcs, **(task | more))
     return SimpleNamespace(F=F, u=u, t=t, bcs=bcs, problem=problem)
 

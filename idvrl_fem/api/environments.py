@@ -22,12 +22,10 @@ from gymnasium.vector.utils import batch_space
 from idvrl_fem.discretize.size import check_size
 from idvrl_fem.jobs.devices import gpu_for, simulator_on
 from idvrl_fem.jobs.plants import build_plant, with_settings
-from idvrl_fem.jobs.schemes import implicit_if_need_be, watch
-from idvrl_fem.learning.idvrl.calibration import control_sizes
+from idvrl_fem.jobs.schemes import control_ranges, watched
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
-from idvrl_fem.plant.plant import Plant
 from idvrl_fem.rollout.rollouts import to_numpy
 from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints
 from idvrl_fem.runtime.errors import InputError
@@ -48,12 +46,8 @@ class _Cohort:
 
 
 def _simulator_for(problem: Problem) -> FieldSimulator:
-    def watched(plant: Plant) -> FieldSimulator:
-        simulator = simulator_on(plant, gpu_for(problem.training.device, worthwhile=False))
-        watch(simulator, None)
-        return simulator.unpaired()
-
-    return implicit_if_need_be(build_plant(problem), watched)
+    place = partial(simulator_on, gpu=gpu_for(problem.training.device, worthwhile=False))
+    return watched(build_plant(problem), place, None).unpaired()
 
 
 class _CopiedWhole:
@@ -70,19 +64,16 @@ class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
     def __init__(self, problem: Problem, num_envs: int) -> None:
         if num_envs < 1:
             raise InputError("num_envs must be at least 1")
+        problem.require_task()
         check_size(problem, max(num_envs, 2))
         self._problem = problem
         self._simulator = simulator = _simulator_for(problem)
-        least, greatest = simulator.bounds
-        reach = 4 * control_sizes(simulator)
-        middle = np.clip(0, least, greatest)
-        low = np.where(np.isfinite(least), least, middle - reach)
-        high = np.where(np.isfinite(greatest), greatest, middle + reach)
+        low, high = control_ranges(simulator)
         self.control_offset, self.control_scale = (high + low) / 2, (high - low) / 2
         self.num_envs = num_envs
         size = math.prod(simulator.observation_shape) + 1
         self.single_observation_space = Box(-_HUGE, _HUGE, (size,), np.float32)
-        self.single_action_space = Box(-1, 1, (len(reach),), np.float32)
+        self.single_action_space = Box(-1, 1, (len(low),), np.float32)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._observations = np.zeros((num_envs, size), np.float32)

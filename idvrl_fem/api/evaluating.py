@@ -1,23 +1,21 @@
 """Evaluate a trained policy, perhaps on another discretization."""
 
-import logging
-import math
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from idvrl_fem.jobs.controllers import check_fit
 from idvrl_fem.jobs.devices import plain_memory_errors
 from idvrl_fem.jobs.finishing import finish
-from idvrl_fem.jobs.plants import build_plant, with_settings
+from idvrl_fem.jobs.plants import DISCRETIZATION_KEYS, build_plant, varied, with_settings
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.resuming import source_of
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.jobs.setups import ProblemSetup
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.model.parameters import Range
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
@@ -28,17 +26,11 @@ from idvrl_fem.runs.cache import cached_rollouts
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.run import Run, result_file
 from idvrl_fem.runs.storage import write_arrays, write_json
-from idvrl_fem.runs.trained_policy import beyond_its_time, restore_policy
+from idvrl_fem.runs.trained_policy import restore_policy
 from idvrl_fem.runtime import launchers
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.runtime.threads import one_thread_pool
-
-_log = logging.getLogger(__name__)
-_SETTINGS = (
-    *("backend", "engine", "degree", "element", "cells", "lumped", "nonlinear"),
-    *("seed", "device", "precision", "solver", "coarsen"),
-)
 
 
 def evaluate(
@@ -64,8 +56,8 @@ def evaluate(
     """
     launchers.ranks()  # Refuses mpiexec.
     run = run if isinstance(run, Run) else Run(run)
-    for key in set(settings) - set(_SETTINGS):
-        raise InputError(unknown_name("setting", key, _SETTINGS))
+    for key in set(settings) - set(DISCRETIZATION_KEYS):
+        raise InputError(unknown_name("setting", key, DISCRETIZATION_KEYS))
     trained_on = run.problem
     path = (
         Path(out)
@@ -88,22 +80,11 @@ def evaluate(
                 problem = problem.replace(
                     noise=problem.noise.replace(fluctuation=None, rho=before["rho"])
                 )
-        problem = _varied(problem, parameters or {}, duration)
+        problem = varied(problem, parameters or {}, duration)
         problem = with_settings(remesh(problem, mesh, resolution), settings)
-        if not math.isclose(problem.period, trained_on.period, rel_tol=1e-6):
-            raise InputError(
-                f"the policy acts every {trained_on.period:g}, and this problem every "
-                f"{problem.period:g}"
-            )
-        if policy.time_input and problem.duration > 1.001 * policy.duration:
-            _log.warning("%s", beyond_its_time(policy))
+        problem.require_task()
         plant = build_plant(problem)
-        if (plant.readings.shape, plant.drive.count) != (policy.mean.shape, len(policy.offset)):
-            raise InputError(
-                f"the policy has {len(policy.offset)} actuators and sees "
-                f"{tuple(policy.mean.shape)}, but on this mesh there are {plant.drive.count} "
-                f"and {plant.readings.shape}. Use a mesh of the same shape"
-            )
+        check_fit(policy, trained_on.period, problem, plant)
         if before.get("nonlinear") == "implicit" and problem.training.nonlinear == "auto":
             plant = implicit(plant)
         setup = implicit_if_need_be(plant, partial(_watched, policy, problem, network))
@@ -125,27 +106,6 @@ def evaluate(
                 training_horizon=trained_on.training_horizon,
             )
     return Run(path)
-
-
-def _varied(problem: Problem, values: dict[str, Any], duration: float | None) -> Problem:
-    """A set-point stays one, and any other range becomes a constant."""
-    parameters: dict[str, Any] = dict(problem.parameters)
-    for name, value in values.items():
-        if name not in parameters:
-            raise InputError(unknown_name("parameter", name, parameters))
-        is_seen = name in problem.ranges and problem.ranges[name].seen
-        if is_seen and not isinstance(value, dict):
-            was, value = problem.ranges[name], {"min": value, "max": value}
-            if not was.min <= Range(**value).min <= was.max:
-                _log.warning(
-                    "the policy was trained for %s from %g to %g only", name, was.min, was.max
-                )
-        parameters[name] = (
-            value | {"seen": is_seen} if isinstance(value, dict) and "min" in value else value
-        )
-    return problem.replace(
-        parameters=parameters, duration=problem.duration if duration is None else duration
-    )
 
 
 def _watched(

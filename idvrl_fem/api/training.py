@@ -54,6 +54,7 @@ def train(
     `callback(iteration, objective)` is called after each iteration, and True ends the training.
     Raises `DivergenceError` if training blows up, after saving the last good policy.
     """
+    problem.require_task()
     path = (
         Path(out) if out is not None else folder.default_folder(problem.name, resume or overwrite)
     )

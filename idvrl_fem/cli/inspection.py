@@ -58,7 +58,7 @@ def check_problem(
     resolution: int | None = None,
     **settings: Any,
 ) -> None:
-    from idvrl_fem.jobs.advice import tell_reach
+    from idvrl_fem.jobs.advice import advise
     from idvrl_fem.jobs.plants import build_plant, with_settings
     from idvrl_fem.model.remesh import remesh
     from idvrl_fem.reporting.messages import Messages
@@ -68,13 +68,14 @@ def check_problem(
     with Messages(verbose=True) as messages:
         problem = with_settings(remesh(problem, mesh, resolution), settings)
         plant = build_plant(problem)
-        _log.info("Actuators: %s.", ", ".join(problem.actuator_names))
-        _log.info("Targets: %s.", ", ".join(problem.target_names))
+        _log.info("Actuators: %s.", ", ".join(problem.actuator_names) or "none")
+        _log.info("Targets: %s.", ", ".join(problem.target_names) or "none")
         with one_thread_pool():
-            tell_reach(plant)
+            advise(problem, plant)
         if picture is not None:
             _draw(setup_scene(plant.display, problem.name), picture)
             _log.info("Drew the set-up in %s.", picture)
+        what = "trained" if problem.actuators and problem.has_cost else "simulated"
         _log.info(
-            "The problem can be trained%s.", ", but see the warnings" if messages.warnings else ""
+            "The problem can be %s%s.", what, ", but see the warnings" * bool(messages.warnings)
         )

@@ -97,18 +97,41 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 @main.command()
+@click.argument("problem", type=options.PATH)
+@click.option("--inputs", type=options.PATH, metavar="CSV", help="A column for each actuator.")
+@click.option("--policy", type=options.PATH, metavar="RUN", help="A trained controller.")
+@click.option("--rollouts", type=click.IntRange(min=1), help="[default: 1]")
+@options.parameters
+@options.discretization
+@options.numerics
+@click.option("--out", type=options.PATH, metavar="DIR", help="[default: runs/NAME-simulation]")
+@click.option("--overwrite", is_flag=True, help="Replace the simulation that is in --out.")
+@options.plots
+def simulate(problem: Path, inputs: Path | None, policy: Path | None, **given: Any) -> None:
+    """Run the plant of PROBLEM without training. It needs no target and no actuator."""
+    from idvrl_fem.runs.folder import default_folder
+
+    if inputs and policy:
+        raise InputError("give only one of --inputs and --policy")
+    if inputs and inputs.is_dir():
+        raise InputError(f"{inputs} is a folder. --inputs takes a CSV file, and --policy a run")
+    posed = _open_problem(problem)
+    given["out"] = given["out"] or default_folder(f"{posed.name}-simulation", given["overwrite"])
+    with _naming(problem):
+        idvrl_fem.simulate(
+            posed, idvrl_fem.Run(policy) if policy else inputs, **options.given(given)
+        )
+
+
+@main.command()
 @click.argument("run", type=options.PATH)
 @options.discretization
-@click.option("--set", "values", multiple=True, metavar="NAME=VALUE", help="Of a parameter.")
+@options.parameters
 @click.option("--duration", type=float, help="In place of the problem's.")
 @options.running
-def evaluate(run: Path, values: tuple[str, ...], **given: Any) -> None:
+def evaluate(run: Path, **given: Any) -> None:
     """Evaluate the policy of RUN, also for longer, or on another plant or discretization."""
-    for text in values:
-        if "=" not in text:
-            raise InputError(f"--set takes NAME=VALUE, not '{text}'")
-    parameters = {name.strip(): value for name, _, value in (it.partition("=") for it in values)}
-    idvrl_fem.evaluate(run, parameters=parameters, **options.given(given))
+    idvrl_fem.evaluate(run, **options.given(given))
 
 
 @main.command()

@@ -51,17 +51,24 @@ discretization = _group(
     click.option("--lumped/--no-lumped", default=None, help="Stops dips on a coarse mesh."),
     _choice("nonlinear", "auto makes the nonlinear terms implicit if they are stiff."),
 )
-running = _group(
+parameters = click.option(
+    "--set", "parameters", multiple=True, metavar="NAME=VALUE", help="Of a parameter."
+)
+plots = click.option("--plots/--no-plots", default=True, help="Whether to draw pictures.")
+numerics = _group(
     click.option("--seed", type=click.IntRange(min=0), help="The same seed gives the same result."),
     _choice("device", "Where the policy and the simulation run."),
     _choice("precision", "Of the simulation. auto takes float32 if a trial step allows it."),
     _choice("solver", "auto turns iterative where an LU factor would be too large."),
+)
+running = _group(
+    numerics,
     click.option(
         "--coarsen", metavar="auto|off|NODES", help="The mesh that stands in for a large one."
     ),
     click.option("--out", type=PATH, metavar="DIR", help="The run folder. [default: runs/NAME]"),
     click.option("--overwrite", is_flag=True, help="Replace the run that is in --out."),
-    click.option("--plots/--no-plots", default=True, help="Whether to draw pictures."),
+    plots,
 )
 training = _group(
     discretization,
@@ -88,6 +95,11 @@ training = _group(
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     chosen = {key: value for key, value in options.items() if value is not None}
+    if "parameters" in chosen:
+        for text in (it for it in chosen["parameters"] if "=" not in it):
+            raise InputError(f"--set takes NAME=VALUE, not '{text}'")
+        pairs = (it.partition("=") for it in chosen["parameters"])
+        chosen["parameters"] = {name.strip(): value for name, _, value in pairs}
     if "join" in chosen:
         if "mesh" not in chosen:
             raise InputError(

@@ -82,8 +82,13 @@ class LinearSolver:
 
         return krylov_solver(self._matrix, backend, self._definite, tolerance / 100)
 
-    def single_precision_suffices(self, rate: Sparse, evolving: Any, is_flow: bool) -> bool:
-        """Whether float32 holds the matrices, and takes a trial step as float64 does."""
+    def single_precision_suffices(
+        self, rate: Sparse, evolving: Any, is_flow: bool, drift: float = np.inf
+    ) -> bool:
+        """Whether float32 holds the matrices, and takes a trial step as float64 does.
+
+        It may lose at most the share `drift` of a uniform state.
+        """
         sizes = np.abs(
             np.concatenate([self._matrix.diagonal()[evolving], rate.diagonal()[evolving]])
         )
@@ -92,7 +97,9 @@ class LinearSolver:
         trial = np.column_stack([evolving, np.random.default_rng(0).normal(size=len(evolving))])
         single, double = (self.solved(rate @ trial, dtype)[evolving] for dtype in ("f4", "f8"))
         allowed = np.array(_ITERATIVE_ERRORS if self.factors is None else _DIRECT_ERRORS)
-        allowed[0] += is_flow  # A uniform velocity is no flow, and little is left of it.
+        allowed[0] = (
+            min(allowed[0], drift) + is_flow
+        )  # A uniform velocity is no flow, and little is left of it.
         errors = np.linalg.norm(single - double, axis=0)
         return bool((errors <= allowed * np.linalg.norm(double, axis=0)).all())
 

@@ -1,5 +1,6 @@
 """Put a plant together from a problem and a space."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,8 @@ from idvrl_fem.discretize import channels, markers
 from idvrl_fem.discretize.goals import make_drive, place_targets
 from idvrl_fem.discretize.observation import Observation
 from idvrl_fem.discretize.points import Points, Scope
-from idvrl_fem.discretize.pointwise import shown_values
+from idvrl_fem.discretize.pointwise import PointwiseTerms, shown_values
+from idvrl_fem.discretize.profiles import actuator_profiles
 from idvrl_fem.discretize.start import (
     constrained,
     start_drift,
@@ -51,21 +53,26 @@ def space_for(problem: Problem) -> Space:
     if settings.lumped and kind[2] > 1:
         raise InputError("--lumped needs degree 1. With a higher one, refine the mesh instead")
     space = make_space(problem.mesh, *kind, settings.element == "cg", settings.cells == "own")
-    return space if problem.radial_axis is None else Revolved(space, problem.radial_axis)
+    if problem.radial_axis is None:
+        return space
+    return Revolved(space, problem.radial_axis, problem.axisymmetric == "spherical")
 
 
-def discretize(problem: Problem, space: Space) -> Plant:
+def discretize(problem: Problem, space: Space, in_series: bool = False) -> Plant:
+    """With `in_series`, a poor conductor that lies within a cell blocks it in every direction."""
     problem = problem.expanded()
     unknowns = find_unknowns(problem, space)
     scope = Scope.of(problem, space, unknowns)
     start = start_of(problem, space, scope)
-    dynamics = WeakForm(problem, space, scope, start, unknowns.testing).prescribe().dynamics()
+    scope = replace(scope, start=start)
+    form = WeakForm(problem, space, scope, start, unknowns.testing, in_series=in_series)
+    dynamics = form.prescribe().dynamics()
     if problem.equation.lower_order_fields:
         start = constrained(start, dynamics, problem.time_step)
         rows = unknowns.belongs_to(*problem.equation.lower_order_fields) & ~unknowns.prescribed
         dynamics = with_constraints_at_the_end(dynamics, rows, problem.theta, problem.time_step)
     dynamics = with_prescribed_rows(dynamics, unknowns.prescribed, problem.theta, problem.time_step)
-    profiles = channels.actuator_profiles(problem, space)
+    profiles = actuator_profiles(problem, space)
     domain = channels.domain_patch(problem, space, unknowns, profiles)
     return complete(problem, space, scope, dynamics, start, profiles, domain)
 
@@ -92,6 +99,13 @@ def complete(
     found = channels.make_channels(problem, space, scope, observation, profiles, domain)
     drawn = markers.with_named_inputs(profiles, dynamics, space, unknowns)
     settings, equation = problem.discretization, problem.equation
+    # An explicit term could break the maximum principle, which lumping is asked for to keep.
+    must_be_monotone = (
+        settings.lumped
+        and settings.nonlinear == "auto"
+        and isinstance(dynamics.terms, PointwiseTerms)
+        and dynamics.terms.reads_state
+    )
     return Plant(
         problem.time_step,
         problem.steps,
@@ -114,7 +128,7 @@ def complete(
             space.mesh.dimension,
             settings.solver,
             settings.precision,
-            settings.nonlinear,
+            "implicit" if must_be_monotone else settings.nonlinear,
             bool(equation.lower_order_fields),
         ),
         Display(
@@ -123,6 +137,7 @@ def complete(
             space.mass.diagonal(),
             unknowns.extension,
             unknowns.fixed,
+            abs(unknowns.extension) @ ~unknowns.prescribed == 0,
             unknowns.nearest_to,
             observation.matrix,
             space.drawn_cells,

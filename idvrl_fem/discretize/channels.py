@@ -1,12 +1,10 @@
 """Where control and noise enter: actuator profiles, with the white noise that they share."""
 
-import logging
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
 from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.discretize.observation import Observation
@@ -22,7 +20,6 @@ from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
-_log = logging.getLogger(__name__)
 _DOMAIN, _BOUNDARY = 0, 1  # The streams of their noise.
 
 
@@ -44,73 +41,6 @@ class Patch:
             sparse.hstack([part.profiles for part in parts], format="csr"),
             sparse.hstack([part.testing for part in parts], format="csr"),
             np.concatenate([part.nodes for part in parts]),
-        )
-
-
-def actuator_profiles(problem: Problem, space: Space) -> Floats:
-    """The nodal coefficients of each actuator's finite-element function."""
-    named = zip(problem.actuator_names, problem.actuators, strict=True)
-    return np.array([actuator_profile(name, actuator, space) for name, actuator in named])
-
-
-def actuator_profile(name: str, actuator: Actuator, space: Space) -> Floats:
-    if actuator.center and actuator.width:
-        _check_resolved(name, np.array(actuator.center), actuator.width, space)
-    if not actuator.has_profile:
-        return np.zeros(space.size)
-    profile = without_tails(_profile(actuator, space))
-    if actuator.total and profile.any():
-        facets = space.mesh.facets(*actuator.boundary) if actuator.boundary else None
-        total = (
-            space.quadrature if facets is None else space.facet_quadrature(facets)
-        ).load() @ profile
-        if abs(total) < 1e-6 * np.abs(profile).max() * space.mass.diagonal().min():
-            raise InputError(f"the actuator '{name}' adds up to nothing, so it has no total")
-        return np.asarray(profile / total)
-    return profile
-
-
-def without_tails(profile: Floats) -> Floats:
-    """They would only add work and denormal numbers."""
-    return np.where(np.abs(profile) < 1e-9 * np.abs(profile).max(), 0.0, profile)
-
-
-def projected(mass: Sparse, load: Floats) -> Floats:
-    return np.asarray(cg(mass, load, rtol=1e-12, M=sparse.diags_array(1 / mass.diagonal()))[0])
-
-
-def _profile(actuator: Actuator, space: Space) -> Floats:
-    def at(points: Floats) -> Floats:
-        values = sample(1.0 if actuator.formula is None else actuator.formula, points)
-        if actuator.center and actuator.width:
-            squares = (((points - actuator.center) / actuator.width) ** 2).sum(axis=1)
-            values *= np.exp(-squares / 2) * (squares < 100)
-        return values
-
-    if actuator.region:
-        # Projected, so that the load is that of the true profile, which jumps.
-        quadrature, density = space.quadrature, np.zeros(len(space.quadrature.weights))
-        inside = np.isin(quadrature.cells, space.mesh.region(actuator.region))
-        density[inside] = at(quadrature.points[inside])
-        return projected(space.mass, quadrature.load(density))
-    if not actuator.boundary:
-        return at(space.nodes)
-    nodes = space.nodes_on(space.mesh.facets(*actuator.boundary))
-    profile = np.zeros(space.size)
-    profile[nodes] = at(space.nodes[nodes])
-    return profile
-
-
-def _check_resolved(name: str, center: Floats, width: float, space: Space) -> None:
-    mesh = space.mesh
-    nearest = np.linalg.norm(mesh.points - center, axis=1).argmin()
-    around = mesh.points[mesh.cells[(mesh.cells == nearest).any(axis=1)]]
-    spacing = float(np.median(simplices.edge_lengths(around))) / space.degree
-    if width < 0.6 * spacing:
-        _log.warning(
-            "the actuator '%s' is too small for the mesh: its width is %.3g, and the nodes there "
-            "are %.3g apart. Widen it, or refine the mesh",
-            *(name, width * mesh.unit, spacing * mesh.unit),
         )
 
 
@@ -197,7 +127,7 @@ def _smoothing(problem: Problem, space: Space, unknowns: Unknowns) -> tuple[Spar
         return unknowns.extension.T @ repeated @ unknowns.extension
 
     mass, stiffness = on_each_field(space.mass), on_each_field(space.assemble("stiffness"))
-    matrix = mass + problem.noise.correlation_length**2 * stiffness
+    matrix = mass + problem.noise.correlation_length**2 * stiffness + unknowns.of_copies
     tested = sparse.csr_array(sparse.diags_array(1.0 - unknowns.prescribed) @ mass)
     return tested, LinearSolver(matrix, space.mesh.dimension, problem.discretization.solver)
 

@@ -50,7 +50,7 @@ def _desired(value: Value, points: Floats, usual: dict[str, float], t: float) ->
 def _placed(
     name: str, target: Target, problem: Problem, space: Space, scope: Scope
 ) -> PlacedTarget:
-    mass = quadrature_of(f"the target '{name}'", target, space).mass()
+    mass = quadrature_of(f"the target '{name}'", target, space, problem.periods).mass()
     nodes = np.flatnonzero(mass.diagonal() > 0)
     field, points, mass = (
         target.field or problem.equation.fields[0],

@@ -1,7 +1,4 @@
-"""The matrix of a linear term, and two changes that keep a coarse mesh free of wiggles."""
-
-import logging
-from collections.abc import Iterable
+"""The matrix of a linear term, and its lumping."""
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +8,17 @@ from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
 
-_log = logging.getLogger(__name__)
+
+def derivatives_in(term: Term, coordinates: int) -> list[tuple[int | None, int | None]]:
+    """The axes along which it takes the field's derivative, and the test function's."""
+    pairs: dict[str, list[tuple[int | None, int | None]]] = {
+        "diffusion": [(axis, axis) for axis in range(coordinates)],
+        "cross_diffusion": [(term.axis, term.across)],
+        "derivative": [(term.axis, None)],
+        "transport": [(term.axis, None)],
+        "weak_derivative": [(None, term.axis)],
+    }
+    return pairs.get(term.kind, [(None, None)])
 
 
 def term_matrix(term: Term, coefficient: float | Floats, space: Space, is_scalar: bool) -> Sparse:
@@ -31,39 +38,11 @@ def term_matrix(term: Term, coefficient: float | Floats, space: Space, is_scalar
     return -derivative.T if term.kind == "weak_derivative" else derivative
 
 
-def _exchange(between: Sparse) -> Sparse:
+def exchange(between: Sparse) -> Sparse:
     """The matrix that evens out each pair of nodes, at these symmetric rates."""
     return sparse.csr_array(sparse.diags_array(between.sum(axis=1)) - between)
 
 
 def lumped(mass: Sparse, shares: Sparse | float) -> Sparse:
     """With these shares of its entries moved onto the diagonal."""
-    return mass if isinstance(shares, float) and not shares else mass + _exchange(mass * shares)
-
-
-def upwinding(
-    flows: Iterable[Sparse], spreads: list[Sparse], space: Space
-) -> tuple[Sparse, Sparse]:
-    """The least diffusion between neighbours that leaves no node pulled the wrong way.
-
-    It fades in between mesh Péclet numbers of ½ and 1, so a mesh that resolves the flow keeps its
-    order. Also returns each pair's share of it.
-    """
-    needed = sparse.csr_array((space.size, space.size))
-    spread, peclet = sum(spreads, needed), np.zeros(space.size)
-    for flow in flows:
-        pulls = flow + spread
-        needed = needed.maximum(pulls).maximum(pulls.T)
-        moved = abs(flow).sum(axis=1) - np.abs(flow.diagonal())
-        peclet = np.maximum(peclet, moved / np.maximum(spread.diagonal(), 1e-9 * moved + 1e-300))
-    pairs = sparse.coo_array(abs(space.mass) + needed + abs(spread))
-    pairs.data = (2 * np.maximum(*peclet[np.array(pairs.coords)]) - 1).clip(0, 1) * (
-        pairs.row != pairs.col
-    )
-    if peclet.max() > 1.01:
-        _log.info(
-            "The mesh Péclet number reaches %.3g, so upwinding adds diffusion. A finer mesh gives "
-            "sharper fronts.",
-            peclet.max(),
-        )
-    return _exchange(needed * pairs.tocsr()), pairs.tocsr()
+    return mass if isinstance(shares, float) and not shares else mass + exchange(mass * shares)

@@ -20,6 +20,7 @@ from idvrl_fem.model.values import Value, sample, variables_of
 from idvrl_fem.plant.parts import OfState, Readings, StepContext
 from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.text import place
 from idvrl_fem.spaces.space import Space
 
 # By the number of coordinates. The first two are the paper's grids.
@@ -56,7 +57,7 @@ def _on_the_lattice(mesh: Mesh, counts: tuple[int, ...]) -> tuple[Floats, Bools]
     return (weights[:, None] @ mesh.points[mesh.cells[cells]])[:, 0], cells >= 0
 
 
-def _probe(sensors: Sensors, space: Space) -> Sparse:
+def _probe(sensors: Sensors, space: Space, periods: list[float]) -> Sparse:
     points = np.reshape(sensors.points, (-1, space.mesh.coordinates))
     # A place may be on a curved boundary, which another mesh draws a little differently.
     reach = _largest_cell(space.mesh) if sensors.movable or space.mesh.original else None
@@ -72,7 +73,7 @@ def _probe(sensors: Sensors, space: Space) -> Sparse:
         rows, shapes = rows[:0], [{"center": at, "radius": sensors.radius} for at in sensors.points]
     shapes += [{"boundary": name} for name in sensors.boundaries]
     shapes += [{"region": name} for name in sensors.regions]
-    loads = (quadrature_of(None, Target(value=0, **it), space).load() for it in shapes)
+    loads = (quadrature_of(None, Target(value=0, **it), space, periods).load() for it in shapes)
     return sparse.vstack([rows, *(sparse.csr_array([it / it.sum()]) for it in loads)], format="csr")
 
 
@@ -83,7 +84,7 @@ class Observation:
         mesh, sensors = space.mesh, problem.sensors
         fields, counts = _layout(problem)
         if sensors.count:
-            probe = _probe(sensors, space)
+            probe = _probe(sensors, space, problem.periods)
             points = probe @ space.nodes
         else:
             points = lattice(problem.mesh.lower, problem.mesh.extent, counts)
@@ -96,6 +97,7 @@ class Observation:
                 probe, inside = space.probe(points, _snapping(mesh, counts))
             if not inside.any():
                 raise InputError("the lattice of sensors misses the mesh. Give sensors.points")
+        self._fields = fields
         choice = np.array([[field == name for name in problem.equation.fields] for field in fields])
         self._seen = [name for name, part in problem.ranges.items() if part.seen]
         choice = np.pad(choice.astype(float), ((0, len(self._seen)), (0, 0)))
@@ -126,8 +128,20 @@ class Observation:
                 self._sensors.noise,
             ),
             are_sensors=self._sensors != Sensors(),
+            names=partial(self._names, live, scope.mesh),
             drift=partial(self._drift, drifts, scope) if drifts else None,
         )
+
+    def _names(self, live: Bools, mesh: Mesh) -> list[str]:
+        sensors = self._sensors
+        points = np.array(sensors.points) if sensors.count else self._points
+        places = [
+            f"at {place(it)}" for it in mesh.in_file_units(points.reshape(-1, mesh.coordinates))
+        ]
+        places += [f"on {it}" for it in sensors.boundaries] + [f"in {it}" for it in sensors.regions]
+        names = (f"{field} {it}" for field in self._fields for it in places)
+        seen = [name * (k == 0) for name in self._seen for k in range(len(places))]
+        return [name * bool(is_live) for name, is_live in zip(names, live, strict=False)] + seen
 
     def _drift(self, drifts: list[tuple[Ints, Value]], scope: Scope, backend: Backend) -> OfState:
         places = (Points(self._points[rows % len(self._points)]) for rows, _ in drifts)

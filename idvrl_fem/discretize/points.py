@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +10,17 @@ from scipy import sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import padded
+from idvrl_fem.discretize.averages import DATA, Averages
 from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.mesh.mesh import AXES, Mesh
+from idvrl_fem.model.algebra import separated
 from idvrl_fem.model.formula import parse
 from idvrl_fem.model.parameters import definitions_of
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Coefficient, Value, sample_by_region, variables_of
 from idvrl_fem.plant.parts import OfState, StepContext
 from idvrl_fem.runtime.arrays import Batch, Floats, Ints, Sparse
-from idvrl_fem.spaces.space import Quadrature, Space
+from idvrl_fem.spaces.space import Space
 
 # From an axis, or None for the values themselves, to the operator on nodal values.
 Sampling = Callable[[int | None], Sparse]
@@ -32,6 +35,7 @@ class Scope:
     rows: dict[str, int]
     usual: Floats
     definitions: dict[str, Value]
+    start: Floats | None = None
 
     @classmethod
     def of(cls, problem: Problem, space: Space, unknowns: Unknowns) -> "Scope":
@@ -55,22 +59,36 @@ class Scope:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """`cells` is None if they belong to none."""
+    """`cells` is None if they belong to none.
+
+    Those of a quadrature take their data from `averages`, through the matrix `means` if any.
+    """
 
     places: Floats
     cells: Ints | None = None
     sampling: Sampling | None = None
+    averages: Averages | None = None
+    means: Sparse | None = None
 
     @classmethod
-    def of(cls, quadrature: Quadrature, space: Space | None = None) -> "Points":
+    def of(cls, averages: Averages, space: Space | None = None) -> "Points":
         """In the space's cells, or else on facets."""
+        rule = averages.quadrature
         if space is None:
-            return cls(quadrature.points, None, lambda axis: quadrature.values)
-        return cls(
-            quadrature.points,
-            quadrature.cells,
-            lambda axis: quadrature.values if axis is None else space.gradient(axis),
-        )
+            return cls(rule.points, None, lambda axis: rule.values, averages)
+        sampling = cache(lambda axis: rule.values if axis is None else space.gradient(axis))
+        return cls(rule.points, rule.cells, sampling, averages)
+
+    def lumped(self, merged: bool) -> tuple["Points", Floats]:
+        """As `Quadrature.lumped` gives them, with their weights."""
+        assert self.averages is not None
+        rule, means = self.averages.quadrature.lumped(merged)
+
+        def sampling(axis: int | None) -> Sparse:
+            return rule.values if axis is None else means @ self.operator(axis)
+
+        cells = None if self.cells is None else rule.cells
+        return Points(rule.points, cells, sampling, self.averages, means), rule.weights
 
     @classmethod
     def at_nodes(cls, space: Space) -> "Points":
@@ -90,7 +108,30 @@ class Points:
 
     def only(self, kept: Ints) -> "Points":
         cells = None if self.cells is None else self.cells[kept]
-        return Points(self.places[kept], cells, lambda axis: self.operator(axis).tocsr()[kept])
+        means = (
+            sparse.eye_array(len(self.places), format="csr") if self.means is None else self.means
+        )
+        return Points(
+            self.places[kept],
+            cells,
+            lambda axis: self.operator(axis).tocsr()[kept],
+            self.averages,
+            means[kept],
+        )
+
+    def steady(self, value: Coefficient, mesh: Mesh) -> Floats:
+        if self.averages is None:
+            return sample_by_region(value, mesh, self.places, self.cells)
+        return self._own(self.averages.steady(value))
+
+    def data(self, value: Coefficient, mesh: Mesh, t: float, lead: float) -> Floats:
+        """A formula of x, y, z and t, in the step that begins at t. One entry may stand for all."""
+        if self.averages is None:
+            return sample_by_region(value, mesh, self.places, self.cells, t=t + lead)
+        return self._own(self.averages.at(value, t))
+
+    def _own(self, values: Floats) -> Floats:
+        return values if self.means is None or len(values) == 1 else self.means @ values
 
 
 class StateAtPoints:
@@ -105,7 +146,8 @@ class StateAtPoints:
         self.was_read = False
 
     def move_to(self, state: Batch, context: StepContext, lead: float = 0.0) -> "StateAtPoints":
-        self._state, self._t, self._values = state, context.t + lead, context.values
+        self._state, self._began, self._values = state, context.t, context.values
+        self._t = context.t + lead
         self._fresh.clear()
         return self
 
@@ -133,19 +175,40 @@ class StateAtPoints:
         return self._buffers[key]
 
     def coefficient(self, value: Coefficient) -> Batch:
-        names, scope = variables_of(value), self._scope
+        names = variables_of(value)
         if names <= set(AXES):
             return self._constant(value)
         if isinstance(value, dict):
             # Each region's formula, where that region holds.
-            numbers = self._constant(dict(zip(value, map(float, range(len(value))), strict=True)))
+            numbers = self.entries(value)
             total = 0 * numbers
             for number, entry in enumerate(value.values()):
                 total = self._backend.library.where(
                     numbers == number, self.coefficient(entry), total
                 )
             return total
-        assert isinstance(value, str)
+        if self._points.averages is None or not names & DATA:
+            return self._plain(value)
+        return sum(self._data(own) * self._plain(rest) for own, rest in separated(value, DATA))
+
+    def entries(self, table: dict[str, Value]) -> Batch:
+        """For each point, the number of the table's entry that holds there."""
+        return self._constant(dict(zip(table, map(float, range(len(table))), strict=True)))
+
+    def typical(self, field: str) -> float:
+        start, own = self._scope.start, self._scope.unknowns.belongs_to(field)
+        return 0.0 if start is None else float(start[own.argmax()])
+
+    def _data(self, value: Value) -> Batch:
+        if "t" not in variables_of(value):
+            return self._constant(value) if isinstance(value, str) else value
+        self.was_read, found = True, self._points.data(value, self._scope.mesh, self._began, 0.0)
+        return self._backend.constant(found[:, None])
+
+    def _plain(self, value: Value) -> Batch:
+        if not isinstance(value, str):
+            return value
+        names, scope = variables_of(value), self._scope
         known = (
             *AXES[: scope.mesh.coordinates],
             "t",
@@ -153,11 +216,9 @@ class StateAtPoints:
             *scope.rows,
             *scope.definitions,
         )
-        return parse(value)(
-            {name: self._variable(name) if name in names else 0.0 for name in known}
-        )
+        return parse(value)({name: self.variable(name) if name in names else 0.0 for name in known})
 
-    def _variable(self, name: str) -> Batch:
+    def variable(self, name: str) -> Batch:
         scope = self._scope
         if name in scope.unknowns.fields:
             return self.value(name)
@@ -170,8 +231,7 @@ class StateAtPoints:
 
     def _constant(self, value: Coefficient) -> Batch:
         if repr(value) not in self._constants:
-            points = self._points
-            values = sample_by_region(value, self._scope.mesh, points.places, points.cells)
+            values = self._points.steady(value, self._scope.mesh)
             self._constants[repr(value)] = self._backend.constant(values[:, None])
         return self._constants[repr(value)]
 

@@ -1,9 +1,9 @@
 """Evaluate what no constant matrix holds, for a whole batch: Bᵀ W f(B x, ∇B x)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,9 @@ from scipy import sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.products import polynomial_operator
+from idvrl_fem.discretize.enthalpy import stored
+from idvrl_fem.discretize.matrices import derivatives_in
+from idvrl_fem.discretize.pairwise import PairwiseTerms
 from idvrl_fem.discretize.points import Points, Scope, StateAtPoints
 from idvrl_fem.discretize.polynomial import polynomials_of
 from idvrl_fem.mesh.mesh import AXES
@@ -23,46 +26,60 @@ from idvrl_fem.runtime.arrays import Batch, Floats, Sparse
 Test = tuple[str, int | None]
 
 
+class Varying(NamedTuple):
+    """A term, with the coefficients that the matrices hold, and any factors on its own."""
+
+    term: Term
+    held: Floats
+    factors: Floats | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Place:
     """Where densities are integrated, `lead` after a step begins, and what varies there.
 
     `integral` takes a density at the points to the right side. `sources` are formulas by field.
-    `terms` have coefficients that vary, each with the values that the matrices already hold.
+    `terms` have coefficients that vary.
     """
 
     points: Points
     integral: Callable[[Test], Sparse]
     lead: float
     sources: list[tuple[str, Coefficient]] = field(default_factory=list)
-    terms: list[tuple[Term, Floats]] = field(default_factory=list)
+    terms: list[Varying] = field(default_factory=list)
     equation: Equation | None = None
 
-
-def derivatives_in(term: Term, coordinates: int) -> list[tuple[int | None, int | None]]:
-    """The axes along which it takes the field's derivative, and the test function's."""
-    pairs: dict[str, list[tuple[int | None, int | None]]] = {
-        "diffusion": [(axis, axis) for axis in range(coordinates)],
-        "cross_diffusion": [(term.axis, term.across)],
-        "derivative": [(term.axis, None)],
-        "transport": [(term.axis, None)],
-        "weak_derivative": [(None, term.axis)],
-    }
-    return pairs.get(term.kind, [(None, None)])
+    def moved(self, points: Points, integral: Callable[[Test], Sparse], means: Sparse) -> "Place":
+        """To other points, to which `means` takes values."""
+        terms = [
+            Varying(it.term, means @ it.held, None if it.factors is None else means @ it.factors)
+            for it in self.terms
+        ]
+        return replace(self, points=points, integral=integral, terms=terms)
 
 
 @dataclass(frozen=True)
 class PointwiseTerms:
-    """`reach` is the time from a step's start to the state that they are given."""
+    """They are given the state at the share `theta` of a step."""
 
     scope: Scope
     places: list[Place]
-    reach: float
+    pairwise: list[PairwiseTerms]
+    theta: float
+    time_step: float
     is_ours: ClassVar[bool] = True
 
     @property
     def reads_rate(self) -> bool:
-        return any(term.kind == "rate" for place in self.places for term, _ in place.terms)
+        return any(it.term.kind == "rate" for place in self.places for it in place.terms)
+
+    @property
+    def reads_state(self) -> bool:
+        named = (variables_of(value) for place in self.places for _, value in place.sources)
+        has_terms = bool(self.pairwise) or any(
+            place.terms or place.equation for place in self.places
+        )
+        return has_terms or not set(self.scope.unknowns.fields).isdisjoint(set().union(*named))
 
     @cached_property
     def pattern(self) -> Sparse:
@@ -71,16 +88,17 @@ class PointwiseTerms:
             abs(unknowns.extension[unknowns.span(it)]) for it in unknowns.fields
         )
         pattern = sparse.csr_array((unknowns.count, unknowns.count))
-        for points in (place.points for place in self.places if place.points.sampling):
+        every = (it.points for parts in (self.places, self.pairwise) for it in parts)
+        for points in (it for it in every if it.sampling):
             axes = () if points.cells is None else range(self.scope.mesh.coordinates)
             near: Sparse = sum(abs(points.operator(axis)) for axis in (None, *axes))
             pattern += any_field.T @ (near.T @ near) @ any_field
         return sparse.csr_array(pattern)
 
     def on(self, backend: Backend, factor: float) -> AddTerms:
-        adders = [
-            Adder(self.scope, place, backend, factor, self.reach, True) for place in self.places
-        ]
+        timing = self.theta, self.time_step
+        adders: list[AddTerms] = [it.on(self.scope, backend, factor) for it in self.pairwise]
+        adders += [Adder(self.scope, it, backend, factor, *timing, True) for it in self.places]
 
         def add(state: Batch, context: StepContext, right: Batch) -> None:
             for adder in adders:
@@ -91,9 +109,17 @@ class PointwiseTerms:
 
 class Adder:
     def __init__(
-        self, scope: Scope, place: Place, backend: Backend, factor: float, reach: float, fuses: bool
+        self,
+        scope: Scope,
+        place: Place,
+        backend: Backend,
+        factor: float,
+        theta: float,
+        time_step: float,
+        fuses: bool,
     ) -> None:
-        self._place, self._reach, self._coordinates = place, reach, scope.mesh.coordinates
+        self._place, self._coordinates = place, scope.mesh.coordinates
+        self._theta, self._reach = theta, theta * time_step
         self._integral = cache(lambda test: backend.operator(factor * place.integral(test)))
         self._scratch = cache(lambda width: backend.zeros(len(place.points.places), width))
         self._scope, self._backend, self._factor = scope, backend, factor
@@ -101,9 +127,10 @@ class Adder:
         # A coefficient that is the same everywhere only scales one matrix, which is far quicker.
         in_space = {*AXES, *scope.unknowns.fields}
         self._terms, self._scaled = [], []
-        for term, usual in place.terms:
+        for term, usual, factors in place.terms:
             if isinstance(term.coefficient, dict) or variables_of(term.coefficient) & in_space:
-                self._terms.append((term, backend.constant(usual[:, None])))
+                scale = None if factors is None else backend.constant(factors[:, None])
+                self._terms.append((term, backend.constant(usual[:, None]), scale))
             else:
                 self._scaled.append((term, float(usual[0]), self._with_unit_coefficient(term)))
         self.at, self._before = (StateAtPoints(scope, place.points, backend) for _ in range(2))
@@ -157,12 +184,16 @@ class Adder:
                 yield from (((row, axis), density) for axis, density in enumerate(flux))
         for row, value in place.sources:
             yield (row, None), at.coefficient(value)
-        for term, held in self._terms:
-            of, missing = term.of or term.row, held - at.coefficient(term.coefficient)
+        for term, held, factors in self._terms:
+            of = term.of or term.row
             if term.kind == "rate":
                 before = self._before.move_to(context.before, context).value(of)
-                yield (term.row, None), missing * (at.value(of) - before) / self._reach
+                change = (at.value(of) - before) / self._theta
+                taken = stored(term.coefficient, of, at, (before, before + change), self._backend)
+                yield (term.row, None), (held * change - taken) * (self._theta / self._reach)
                 continue
+            value = at.coefficient(term.coefficient)
+            missing = held - (value if factors is None else factors * value)
             missing = -missing if term.kind == "weak_derivative" else missing
             for along, across in derivatives_in(term, self._coordinates):
                 yield (term.row, across), missing * at.read(of, along)

@@ -1,7 +1,7 @@
 """Quadrature over the shape of a target."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,13 +19,15 @@ _log = logging.getLogger(__name__)
 Level = Callable[[Floats], Floats]
 
 
-def quadrature_of(label: str | None, target: Target, space: Space) -> Quadrature:
-    """With a `label`, it warns of a shape that is too small."""
+def quadrature_of(
+    label: str | None, target: Target, space: Space, periods: Sequence[float]
+) -> Quadrature:
+    """With a `label`, it warns of a shape that is too small. A ball wraps round periodic sides."""
     mesh = space.mesh
     if target.boundary:
         return space.facet_quadrature(mesh.facets(*target.boundary))
     if target.lower or target.center or target.where is not None:
-        pieces, contains = _cut_out(target, mesh)
+        pieces, contains = _cut_out(target, mesh, np.array(periods))
         size = pieces.measures.sum()
         if size <= 1e-12 * mesh.cell_measures.min():
             raise InputError(f"{label or 'a sensor'} lies outside the mesh, or between its nodes")
@@ -42,7 +44,9 @@ def quadrature_of(label: str | None, target: Target, space: Space) -> Quadrature
     return whole.where(np.isin(whole.cells, mesh.region(target.region))) if target.region else whole
 
 
-def _cut_out(target: Target, mesh: Mesh) -> tuple[Pieces, Callable[[Floats], Bools]]:
+def _cut_out(
+    target: Target, mesh: Mesh, periods: Floats
+) -> tuple[Pieces, Callable[[Floats], Bools]]:
     corners = mesh.points[mesh.cells]
     levels: list[Level]
     if target.lower and target.upper:
@@ -54,13 +58,19 @@ def _cut_out(target: Target, mesh: Mesh) -> tuple[Pieces, Callable[[Floats], Boo
         ]
     elif target.center and target.radius:
         center, radius = np.array(target.center), target.radius
-        levels = [lambda points: np.linalg.norm(points - center, axis=-1) - radius]
+        reach = np.where(periods > 0, np.inf, radius)
+
+        def outside(points: Floats) -> Floats:
+            turns = np.round((points - center) / np.where(periods > 0, periods, np.inf))
+            return np.asarray(np.linalg.norm(points - center - turns * periods, axis=-1) - radius)
+
+        levels = [outside]
 
         def coarse_at_surface(corners: Floats) -> Bools:
             size = simplices.edge_lengths(corners).max(axis=1)
             return (np.abs(levels[0](corners)).min(axis=1) < size) & (size > radius / 8)
 
-        pieces = _touching(mesh, corners, center - radius, center + radius)
+        pieces = _touching(mesh, corners, center - reach, center + reach)
         pieces = pieces.refine(coarse_at_surface, rounds=60)
     else:
         return _where_true(target.where or 0.0, mesh)

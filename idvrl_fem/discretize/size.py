@@ -21,7 +21,7 @@ def nodes_of(problem: Problem) -> int:
     return int(len(problem.mesh.points) * degree_of(problem) ** problem.mesh.dimension)
 
 
-def check_size(problem: Problem, rollouts: int, ranks: int = 1) -> None:
+def check_size(problem: Problem, rollouts: int, ranks: int = 1, learns: bool = True) -> None:
     """Refuse a job that cannot fit, from counts alone."""
     mesh, settings, fields = problem.mesh, problem.discretization, len(problem.equation.fields)
     nodes, cells = nodes_of(problem), len(mesh.cells) * degree_of(problem) ** mesh.dimension
@@ -30,7 +30,7 @@ def check_size(problem: Problem, rollouts: int, ranks: int = 1) -> None:
     word = 8 if settings.precision == "float64" else 4
     sizes = reading_count(problem), len(problem.actuators)
     periods = round(problem.training_horizon * problem.duration / problem.period)
-    need = learner_bytes(periods, rollouts, ranks, *sizes)
+    need = learns * learner_bytes(periods, rollouts, ranks, *sizes)
     need += padded(math.ceil(rollouts / ranks)) * word * state
     need += BYTES_PER_CELL * fields * cells
     what = f"{rollouts:,} rollouts of {problem.steps:,} steps on {nodes:,} nodes"

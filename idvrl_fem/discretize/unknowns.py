@@ -1,7 +1,7 @@
 """Which nodal values are unknown, once Dirichlet and periodic conditions are imposed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,8 @@ class Unknowns:
 
     `sources[k]` is the place among those of the unknown x[k], or of its largest part if it is no
     nodal value itself. The equation is not tested at the unknowns that are `prescribed`. Each of
-    `prescriptions` has a field, a formula, and the unknowns that follow it.
+    `prescriptions` has a field, a formula, and the unknowns that follow it. The last unknowns
+    are `copies` of others, which no nodal value reads.
     """
 
     fields: tuple[str, ...]
@@ -33,6 +34,7 @@ class Unknowns:
     sources: Ints
     prescribed: Bools
     prescriptions: Sequence[tuple[str, Value, Ints]] = ()
+    copies: Sequence[int] = ()
 
     @property
     def count(self) -> int:
@@ -62,11 +64,28 @@ class Unknowns:
         """The unknowns for nodal values, both in columns."""
         if abs(self.extension[self.sources] - sparse.eye_array(self.count)).max() < 1e-12:
             return values[self.sources]
-        return self._normal_equations.solve(self.extension.T @ (values - self.fixed[:, None]))
+        found = self._normal_equations.solve(self.extension.T @ (values - self.fixed[:, None]))
+        found[self.count - len(self.copies) :] = found[list(self.copies)]
+        return found
 
     @cached_property
     def _normal_equations(self) -> Factors:
-        return Factors(self.extension.T @ self.extension)
+        return Factors(self.extension.T @ self.extension + self.of_copies)
+
+    @property
+    def of_copies(self) -> Sparse:
+        """The identity on them, and zero elsewhere."""
+        return sparse.diags_array(1.0 * (np.arange(self.count) >= self.count - len(self.copies)))
+
+    def with_copies(self, rows: Ints) -> "Unknowns":
+        widen = sparse.eye_array(self.count, self.count + len(rows), format="csr")
+        return replace(
+            self,
+            extension=self.extension @ widen,
+            sources=np.append(self.sources, self.sources[rows]),
+            prescribed=np.pad(self.prescribed, (0, len(rows))),
+            copies=rows.tolist(),
+        )
 
     def testing(self, field: str) -> Sparse:
         """From a field's nodal load to the right side for the unknowns."""
@@ -88,7 +107,9 @@ def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) ->
         followed = np.full(space.size, -1)  # The number of the condition that holds at each node.
         for k, condition in enumerate(problem.conditions):
             if isinstance(condition, Dirichlet) and field in fields_under(condition, problem):
-                nodes = space.nodes_on(space.mesh.facets(*condition.on))
+                if not len(facets := problem.off_the_axis(*condition.on)):
+                    continue
+                nodes = space.nodes_on(facets)
                 followed[partners[nodes]] = k
                 if variables_of(condition.value) <= set(AXES):
                     values[partners[nodes]] = sample(condition.value, space.nodes[nodes])

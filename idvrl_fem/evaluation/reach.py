@@ -21,11 +21,15 @@ _LIMITS_FIRST = 10.0
 
 @dataclass(frozen=True)
 class Reach:
-    """By target: the mean error, and how far a limit is passed. By input: its share at a bound."""
+    """By target: the mean error, and how far a limit is passed. By input: its share at a bound.
+
+    `schedule` is shaped (periods, actuators).
+    """
 
     errors: Floats
     excesses: Floats
     at_bound: Floats
+    schedule: Floats
 
 
 class _Search:
@@ -54,6 +58,11 @@ class _Search:
         self._every = max(1, plant.steps // _MOST_TIMES)
         self.at = lru_cache(1)(self._with_slopes)
 
+    def controls(self, schedules: Floats) -> Floats:
+        """Shaped (periods, schedules, actuators)."""
+        knots = schedules.reshape(len(schedules), len(self._hats), -1) * self._sizes
+        return np.asarray(self._hats.T @ knots).swapaxes(0, 1)
+
     def misses(self, schedules: Floats) -> list[tuple[Floats, Floats]]:
         """For each target its errors and its excesses, shaped (times, points, schedules)."""
         simulator, plant = self._simulator, self._simulator.plant
@@ -81,9 +90,8 @@ class _Search:
 
         simulator = simulator.unpaired().watched_by(watch)
         simulator.reset(0, range(len(schedules)))
-        knots = schedules.reshape(len(schedules), len(self._hats), -1) * self._sizes
-        for hat in self._hats.T:
-            simulator.step(hat @ knots)
+        for controls in self.controls(schedules):
+            simulator.step(controls)
         none = [np.zeros((1, len(schedules)))]
         return [
             (np.array(errors or none), np.array(excesses or none)) for errors, excesses in found
@@ -133,4 +141,5 @@ def best_reach(plant: Plant) -> Reach | None:
         np.array([np.linalg.norm(errors) / math.sqrt(len(errors)) for errors, _ in misses]),
         np.array([excesses.max() for _, excesses in misses]) - margins,
         is_stuck.mean(axis=0),
+        search.controls(x[None])[:, 0],
     )

@@ -1,5 +1,6 @@
 """A user's actuators, as coefficients in their space."""
 
+import logging
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from idvrl_fem.discretize.channels import without_tails
+from idvrl_fem.discretize.profiles import without_tails
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.problem import FormActuator
 from idvrl_fem.forms.variables import Variables, flat, terminals_of
@@ -15,6 +16,8 @@ from idvrl_fem.model.parts import Actuator
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
+
+_log = logging.getLogger(__name__)
 
 
 def interpolated(expression: Any, space: Any) -> Floats:
@@ -31,7 +34,7 @@ def read_actuators(
 
     One that does not say where it acts must fit just one of the subspaces `driven`.
     """
-    if not isinstance(given, list | tuple) or not given:
+    if not isinstance(given, list | tuple):
         raise InputError("actuators must be a list of Functions or UFL expressions")
     part_of = {field: k for k, fields in enumerate(layout.fields) for field in fields}
     actuators, forced = [], set()
@@ -48,6 +51,15 @@ def read_actuators(
             profile = _profile(one, layout, variables, driven)
         except InputError as error:
             raise InputError(f"actuator {number} {error}") from None
+        if isinstance(one, fd.Constant) or (
+            isinstance(one, fd.Function) and one.ufl_element().family() == "Real"
+        ):
+            _log.warning(
+                "actuator %d is a Constant, so it is a uniform source of that strength. The input "
+                "does not change the Constant where F or bcs use it. If a uniform source is meant, "
+                "give a plain number",
+                number,
+            )
         is_named = isinstance(one, fd.Function) and not re.match(r"function_\d+", one.name())
         name = one.name() if is_named else None
         actuators.append(FormActuator(name=name, function=len(profiles), **limits))

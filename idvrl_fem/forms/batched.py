@@ -9,7 +9,7 @@ from scipy import sparse
 
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.host import Host
-from idvrl_fem.forms.system import Kernel, RateOfCost, Remainder, value_of
+from idvrl_fem.forms.system import ANY_SPAN, Kernel, RateOfCost, Remainder, Span, value_of
 from idvrl_fem.plant.cost import Functional
 from idvrl_fem.plant.parts import AddTerms, OfState, StepContext
 from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints, Sparse
@@ -19,16 +19,29 @@ _CACHED_VALUES = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """The coefficients are `matrix` x + `fixed`, and x holds those that are `free`."""
+    """The coefficients are `matrix` x + `fixed`, and x holds those that are `free`.
+
+    `tests` stands for `matrix` in the test functions, if they differ.
+    """
 
     matrix: Sparse
     fixed: Floats
     free: Ints
     prescribed: Bools
+    tests: Sparse | None = None
 
     @cached_property
     def testing(self) -> Sparse:
-        return sparse.csr_array(sparse.diags_array(1.0 - self.prescribed) @ self.matrix.T)
+        tests = self.matrix if self.tests is None else self.tests
+        return sparse.csr_array(sparse.diags_array(1.0 - self.prescribed) @ tests.T)
+
+    def with_copies(self, rows: Ints) -> "Embedding":
+        """With further unknowns, like these, that nothing reads or tests."""
+        widen = sparse.eye_array(len(self.free), len(self.free) + len(rows), format="csr")
+        prescribed = np.pad(self.prescribed, (0, len(rows)))
+        return Embedding(
+            self.matrix @ widen, self.fixed, np.append(self.free, self.free[rows]), prescribed
+        )
 
     def between(self, operator: Sparse) -> Sparse:
         return sparse.csr_array(self.testing @ operator @ self.matrix)
@@ -62,21 +75,21 @@ class _Evaluation:
         own, _, rates, _ = self.buffers(rate.shape[1])
         self._embed_rate(_in_double(rate, self._backend, own), rates)
 
-    def __call__(self, state: Batch, t: float) -> Floats:
+    def __call__(self, state: Batch, t: float, span: Span = ANY_SPAN) -> Floats:
         own, states, rates, out = self.buffers(state.shape[1])
         self._embed(_in_double(state, self._backend, own), states)
         out[:] = 0
-        self._kernel(self.host, states, rates, t, out)
+        self._kernel(self.host, states, rates, t, out, span)
         return np.asarray(out)
 
 
 @dataclass(frozen=True)
 class FormTerms:
-    """Minus the remainder, taken `lead` after a step begins."""
+    """Minus the remainder, taken where `span` says within a step."""
 
     remainder: Remainder
     embedding: Embedding
-    lead: float
+    span: Span
     is_ours: ClassVar[bool] = False
 
     @property
@@ -98,9 +111,9 @@ class FormTerms:
         def add(state: Batch, context: StepContext, right: Batch) -> None:
             total, states, rates, _ = evaluate.buffers(state.shape[1])
             if of_rate:
-                evaluate.set_rate((state - context.before) / self.lead)
+                evaluate.set_rate((state - context.before) / self.span[0])
             total = right if _is_double(right) else total
-            of_kernel(evaluate(state, context.t + self.lead), total, total is right)
+            of_kernel(evaluate(state, context.t + self.span[0], self.span), total, total is right)
             of_state(states, total, True)
             if of_rate:
                 of_rate(rates, total, True)

@@ -17,13 +17,13 @@ from pyop2 import compilation, global_kernel
 
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
-from idvrl_fem.forms.system import Kernel
+from idvrl_fem.forms.system import ANY_SPAN, Kernel, Span
 from idvrl_fem.forms.variables import Variables, flat, set_flat
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 _log = logging.getLogger(__name__)
-_TRIAL_TIME = 0.0123
+_TRIAL_TIME, _TRIAL_SPAN = 0.0123, (0.01, 0.02)
 _PRELUDE = """
 #include <math.h>
 #include <stdint.h>
@@ -95,7 +95,7 @@ class _Loop:
     """One of Firedrake's loops over cells or facets, with copies of its data."""
 
     def __init__(
-        self, loop: Any, batches: dict[int, tuple[int, int]], clock: Floats, t: Any
+        self, loop: Any, batches: dict[int, tuple[int, int]], clocks: dict[int, Floats]
     ) -> None:
         self._loop, self._kept = loop, []  # The pointers lead into these.
         self._pointers, self._batches = list(loop.arglist), {}
@@ -109,7 +109,7 @@ class _Loop:
             if is_number:
                 roles[k] = "number"
                 values = np.repeat(data.data_ro.astype(float), _lanes())
-                values = clock if data is t.dat else values
+                values = clocks.get(id(data), values)
             else:
                 values = data.data_ro_with_halos.copy()
             self._kept.append(values)
@@ -136,14 +136,18 @@ class _Vectorised:
             for part, first in zip(holder.subfunctions, np.cumsum([0, *sizes]), strict=False):
                 batches[id(part.dat)] = which, int(first)
         self.rows = len(variables.start) if form.arguments() else 1
-        self._clock, self._first_time = np.zeros(_lanes()), variables.first_time
-        self._loops = [
-            _Loop(it, batches, self._clock, variables.t) for it in assembler.parloops(tensor)
-        ]
+        self._clocks, self._first_time = np.zeros((3, _lanes())), variables.first_time
+        clocks: dict[int, Floats] = {
+            id(it.dat): own
+            for it, own in zip((variables.t, *variables.span), self._clocks, strict=False)
+        }
+        self._loops = [_Loop(it, batches, clocks) for it in assembler.parloops(tensor)]
         self._work = 100 * len(variables.start)
 
-    def __call__(self, host: Host, state: Floats, rate: Floats, t: float, out: Floats) -> None:
-        self._clock[:], width = self._first_time + t, out.shape[1]
+    def __call__(
+        self, host: Host, state: Floats, rate: Floats, t: float, out: Floats, span: Span = ANY_SPAN
+    ) -> None:
+        self._clocks.T[:], width = (self._first_time + t, *span), out.shape[1]
         addresses = [batch.ctypes.data for batch in (state, rate, out)]
 
         def task(begin: int, end: int) -> None:
@@ -158,16 +162,18 @@ class OneByOne:
         self._variables, self._assembler = variables, get_assembler(form)
         self.rows = len(variables.start) if form.arguments() else 1
 
-    def value(self, state: Floats, rate: Floats, t: float) -> Floats:
+    def value(self, state: Floats, rate: Floats, t: float, span: Span = ANY_SPAN) -> Floats:
         set_flat(self._variables.state, state)
         set_flat(self._variables.rate, rate)
-        self._variables.set_time(t)
+        self._variables.set_time(t, span)
         value = self._assembler.assemble()
         return flat(value) if isinstance(value, fd.Cofunction) else np.array([value], dtype=float)
 
-    def __call__(self, host: Host, state: Floats, rate: Floats, t: float, out: Floats) -> None:
+    def __call__(
+        self, host: Host, state: Floats, rate: Floats, t: float, out: Floats, span: Span = ANY_SPAN
+    ) -> None:
         for column in range(out.shape[1]):
-            out[:, column] += self.value(state[:, column], rate[:, column], t)
+            out[:, column] += self.value(state[:, column], rate[:, column], t, span)
 
 
 def kernel_for(form: Any, variables: Variables) -> Kernel:
@@ -175,11 +181,11 @@ def kernel_for(form: Any, variables: Variables) -> Kernel:
     state, rate, out = (host.zeros(rows, LANES) for rows in (len(start), len(start), plain.rows))
     rate[:] = 1e-3 * (np.abs(start).max() or 1.0) * np.random.default_rng(0).random(rate.shape)
     state[:] = start[:, None] + rate
-    expected = np.nan_to_num(plain.value(state[:, -1], rate[:, -1], _TRIAL_TIME))
+    expected = np.nan_to_num(plain.value(state[:, -1], rate[:, -1], _TRIAL_TIME, _TRIAL_SPAN))
     variables.rewind()
     try:
         fast = _Vectorised(form, variables)
-        fast(host, state, rate, _TRIAL_TIME, out)
+        fast(host, state, rate, _TRIAL_TIME, out, _TRIAL_SPAN)
         found = np.nan_to_num(out[:, -1])
         if np.abs(found - expected).max() > 1e-6 * np.abs(expected).max():
             raise ArithmeticError("its result differs")

@@ -107,7 +107,15 @@ class Layout:
             np.flatnonzero(np.isin(self.parts, forced)),
             sparse.block_diag(masses, format="csr"),
             sparse.block_diag(roots, format="csr"),
+            self._periods(),
         )
+
+    def _periods(self) -> tuple[float, ...]:
+        """How far apart the two places of a node on a seam are."""
+        nodes = self.geometry.nodes(1, True)
+        places, raw = nodes.points[nodes.cells.ravel()], nodes.raw.ravel()
+        gaps = places - places[np.unique(raw, return_index=True)[1][raw]]
+        return tuple(np.abs(gaps).max(axis=0).tolist())
 
     def _mass_and_root(self, subspace: Any) -> tuple[Sparse, Sparse]:
         """White noise in the space without its continuity, where cells are independent, projected.

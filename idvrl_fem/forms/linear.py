@@ -11,7 +11,7 @@ from idvrl_fem.forms.model import Model, listed_conditions
 from idvrl_fem.forms.posing import pose
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.forms.system import System
-from idvrl_fem.forms.variables import Variables, set_flat
+from idvrl_fem.forms.variables import Variables, set_flat, without_operators
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.skfem_space import SkfemSpace
@@ -42,7 +42,9 @@ def pose_linear(
     if isinstance(start, int | float):
         start = fd.Constant(np.full(space.value_shape, float(start)))
     variables = Variables(set_flat(u, interpolated(start, space)), None)
-    residual = ufl.replace(form, dict(zip(arguments, (test, variables.state), strict=True)))
+    residual = ufl.replace(
+        without_operators(form), dict(zip(arguments, (test, variables.state), strict=True))
+    )
     residual += fd.inner(variables.rate, test) * fd.dx
     model = Model(variables, residual, np.zeros(space.dim()), conditions)
     problem = pose(model, layout, actuators, None, **more)

@@ -8,7 +8,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from idvrl_fem.forms.variables import Variables, flat
+from idvrl_fem.forms.rules import with_fixed_rules
+from idvrl_fem.forms.variables import Variables, flat, terminals_of, without_operators
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
@@ -79,6 +80,11 @@ def read_model(residual: Any, u: Any, t: Any, bcs: Any, cost: Any) -> Model:
         return expand_time_derivatives(given, t=t, timedep_coeffs=(u,))
 
     form = ufl.replace(_with_variations_taken(form), dict.fromkeys(form.arguments()[1:], u))
+    form, cost = (it and without_operators(it, u, t) for it in (form, cost))
+    span = fd.Constant(0.0), fd.Constant(0.0)
+    if differences := _differences(form, u, t, span):
+        rule = ufl.replace(expanded(form), {Dt(u): u, Dt(u, 2): u})
+        form = with_fixed_rules(ufl.replace(form, differences), like=rule)
     form, conditions = expanded(form), listed_conditions(bcs, u.function_space())
     if Dt(u) not in (rates := _time_derivatives(form)):
         raise InputError("F has no time derivative of u. In a mixed space, write it with split(u)")
@@ -87,14 +93,14 @@ def read_model(residual: Any, u: Any, t: Any, bcs: Any, cost: Any) -> Model:
     if Dt(u, 2) not in rates:
         if cost is not None and _time_derivatives(cost):
             raise InputError("the cost must not hold Dt")
-        variables = Variables(u, t)
+        variables = Variables(u, t, span)
         form = ufl.replace(form, {Dt(u): variables.rate})
         return _adopted(Model(variables, form, load, conditions, cost))
 
     both = u.function_space() * u.function_space()
     w, tests = fd.Function(both), fd.TestFunctions(both)
     w.subfunctions[0].assign(u)
-    variables, (place, velocity) = Variables(w, t), fd.split(w)
+    variables, (place, velocity) = Variables(w, t, span), fd.split(w)
     rates_of = fd.split(variables.rate)
     names = {u: place, Dt(u): velocity, Dt(u, 2): rates_of[1], form.arguments()[0]: tests[1]}
     form = ufl.replace(form, names) + fd.inner(rates_of[0] - velocity, tests[0]) * fd.dx
@@ -105,6 +111,26 @@ def read_model(residual: Any, u: Any, t: Any, bcs: Any, cost: Any) -> Model:
     ]
     cost = cost and ufl.replace(expanded(cost), names)
     return _adopted(Model(variables, form, np.concatenate([0 * load, load]), doubled, cost, True))
+
+
+def _differences(form: Any, u: Any, t: Any, span: tuple[Any, Any]) -> dict[Any, Any]:
+    """For each Dt(g(u, t)), the change of g over a step. The chain rule would not conserve g."""
+    from irksome import Dt
+
+    def after(inner: Any, lead: Any) -> Any:
+        return ufl.replace(inner, {u: u + lead * Dt(u)} | ({} if t is None else {t: t + lead}))
+
+    found, (back, ahead) = {}, span
+    for rate in _time_derivatives(form):
+        [inner] = rate.ufl_operands
+        if u in terminals_of(inner) and not _time_derivatives(inner):
+            slope = expand_derivatives(
+                ufl.derivative(inner, u, fd.TrialFunction(u.function_space()))
+            )
+            parts = slope, *extract_type(inner, ufl.classes.Condition)
+            if any(terminals_of(it) & {u, t} for it in parts) or t in terminals_of(inner):
+                found[rate] = (after(inner, ahead) - after(inner, -back)) / (back + ahead)
+    return found
 
 
 def _with_variations_taken(form: Any) -> Any:

@@ -1,5 +1,7 @@
 """From a checked model to a problem."""
 
+import logging
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,16 +9,21 @@ import numpy as np
 import ufl
 
 from idvrl_fem.forms.actuators import interpolated, read_actuators
+from idvrl_fem.forms.in_time import parts_in_time
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.model import Model
 from idvrl_fem.forms.problem import FormEquation, FormProblem
 from idvrl_fem.forms.residual import Split, rate_of_cost, split_residual
 from idvrl_fem.forms.system import System
 from idvrl_fem.forms.variables import flat, set_flat, terminals_of
+from idvrl_fem.model.parameters import names_in
 from idvrl_fem.model.parts import Target
+from idvrl_fem.model.problem import quiet_by_default
 from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
+
+_log = logging.getLogger(__name__)
 
 
 def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any) -> FormProblem:
@@ -27,8 +34,10 @@ def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any)
     with_rate = np.unique(layout.parts[evolving]).tolist()
     driven = [1] if model.has_velocity else with_rate
     parts, profiles, forced = read_actuators(actuators, bounds, layout, variables, driven)
+    forced = forced or driven
     held_at, moving = _dirichlet_values(model)
     held = _pinned(held_at(0.0), split, layout, with_rate, variables.start)
+    of_walls = (parts_in_time(value, variables) for _, value, _ in model.conditions)
     system = System(
         layout.elements(forced),
         split.rate,
@@ -43,6 +52,7 @@ def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any)
         split.drive,
         split.remainder,
         None if model.cost is None else rate_of_cost(model.cost, variables),
+        split.in_time._replace(of_others=sum(of_walls, split.in_time.of_others)),
     )
     targets = _on_each_component(more.pop("targets", ()), layout)
     forms = [model.residual] if model.cost is None else [model.residual, model.cost]
@@ -56,6 +66,8 @@ def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any)
         drawn=layout.fields[[*aimed_at, *scalars, *with_rate][0]],
         varies=bool(moving.any()) or any(variables.t in terminals_of(form) for form in forms),
     )
+    if model.cost is None and not targets:
+        more = quiet_by_default(more)
     problem = FormProblem(
         mesh=layout.view.mesh,
         equation=equation,
@@ -64,7 +76,25 @@ def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any)
         system=system,
         **more,
     )
+    _check_keys(problem)
     return problem.signed()
+
+
+def _check_keys(problem: FormProblem) -> None:
+    for name in sorted(
+        set(problem.ranges) - names_in(problem.expanded().model_copy(update={"parameters": {}}))
+    ):
+        raise InputError(
+            f"parameters: nothing uses the range '{name}'. Formulas can, as in a Target's value, "
+            "but it cannot stand for a Constant of the form"
+        )
+    noise = problem.noise
+    if math.isfinite(noise.rho) and not (noise.fluctuation or "rho" in noise.model_fields_set):
+        _log.warning(
+            "white noise with rho = %g is added, since no strength is given. State one, or give "
+            "noise=Noise(rho=float('inf')) for none",
+            noise.rho,
+        )
 
 
 def _evolving(split: Split, layout: Layout) -> Bools:

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, model_
 
 from idvrl_fem.forms.system import System
 from idvrl_fem.model.equation import Equation, PointValues, Term
-from idvrl_fem.model.parts import Actuator, Target
+from idvrl_fem.model.parts import Actuator
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.spec import Count, Listed, Names, Typed
 from idvrl_fem.model.values import Value
@@ -82,9 +82,8 @@ class FormProblem(Problem):
     actuators: Annotated[
         Sequence[Annotated[FormActuator, BeforeValidator(_as_data)]],
         Listed,
-        Field(min_length=1, max_length=1000),
-    ]
-    targets: Annotated[Sequence[Target], Listed, Field(max_length=1000)] = ()
+        Field(max_length=1000),
+    ] = ()
     system: Annotated[InstanceOf[System] | None, Field(exclude=True, repr=False)] = None
     signature: Annotated[tuple[float, ...], Field(exclude=True, repr=False)] = ()
     is_discrete: ClassVar[bool] = True
@@ -93,15 +92,22 @@ class FormProblem(Problem):
     def varies_in_time(self) -> bool:
         return self.equation.varies or super().varies_in_time
 
+    @property
+    def periods(self) -> list[float]:
+        own = self.system.elements.periods if self.system else ()
+        return list(own) if any(own) else super().periods
+
+    @property
+    def has_cost(self) -> bool:
+        return bool(self.targets or self.system is None or self.system.cost)
+
     def signed(self) -> Self:
         assert self.system is not None
         return self.replace(signature=self.system.signature(0.37 * self.duration))
 
     @model_validator(mode="after")
     def _fits_the_system(self) -> Self:
-        if self.system is not None:
-            if not (self.targets or self.system.cost):
-                raise ValueError("give a cost, or targets, or both")
-            if max(it.function or 0 for it in self.actuators) >= max(len(self.system.profiles), 1):
-                raise ValueError("an actuator belongs to another model")
+        numbers = [it.function for it in self.actuators if it.function is not None]
+        if self.system is not None and max(numbers, default=-1) >= len(self.system.profiles):
+            raise ValueError("an actuator belongs to another model")
         return self

@@ -1,5 +1,6 @@
 """Split a residual into constant matrices, data in time, and a remainder."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,17 +8,20 @@ from typing import Any
 import numpy as np
 import ufl
 from scipy import sparse
-from tsfc.ufl_utils import compute_form_data
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
+from idvrl_fem.forms.in_time import data_in, parts_in_time
 from idvrl_fem.forms.kernels import OneByOne, kernel_for
-from idvrl_fem.forms.system import Kernel, RateOfCost, Remainder
+from idvrl_fem.forms.rules import with_fixed_rules
+from idvrl_fem.forms.system import InTime, Kernel, RateOfCost, Remainder
 from idvrl_fem.forms.variables import Variables, terminals_of
 from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.firedrake_space import to_scipy
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,28 +33,7 @@ class Split:
     load: Floats
     drive: Kernel | None
     remainder: Remainder | None
-
-
-def _with_fixed_rules(form: Any) -> Any:
-    """Firedrake picks a rule for the sum of all terms on a measure. Each part must keep that."""
-    groups: dict[Any, list[Any]] = {}
-    for it in form.integrals():
-        groups.setdefault((it.integral_type(), it.subdomain_id(), str(it.metadata())), []).append(
-            it
-        )
-    integrals = []
-    for group in groups.values():
-        rule = group[0].metadata()
-        if "quadrature_degree" not in rule:
-            processed = compute_form_data(ufl.Form(group)).integral_data
-            degrees = [
-                it.metadata()["estimated_polynomial_degree"]
-                for data in processed
-                for it in data.integrals
-            ]
-            rule = rule | ({"quadrature_degree": max(degrees)} if degrees else {})
-        integrals += [it.reconstruct(metadata=rule) for it in group]
-    return ufl.Form(integrals)
+    in_time: InTime
 
 
 def _summands(expression: Any) -> Iterator[Any]:
@@ -96,13 +79,18 @@ def split_residual(residual: Any, variables: Variables) -> Split:
     state, rate = variables.state, variables.rate
     terms = [
         ufl.Form([integral.reconstruct(integrand=term)])
-        for integral in _with_fixed_rules(residual).integrals()
+        for integral in with_fixed_rules(residual).integrals()
         for term in _summands(integral.integrand())
     ]
     affine, others, reads_rate = ufl.Form([]), ufl.Form([]), False
     for term in terms:
         has_plain_rate = _has_constant_derivative(term, rate, variables)
         reads_rate |= not has_plain_rate
+        if _switches_on(term, state) and terminals_of(term) & {rate, *variables.span} == {rate}:
+            _log.warning(
+                "a capacity that switches with u multiplies Dt(u), so a step that crosses its peak "
+                "loses that heat. Write the term as Dt(H(u)), with the enthalpy H"
+            )
         if has_plain_rate and _has_constant_derivative(term, state, variables):
             affine += term
         else:
@@ -127,14 +115,18 @@ def split_residual(residual: Any, variables: Variables) -> Split:
             pattern[:, : len(zero)] * reads_rate + pattern[:, len(zero) :],
         )
     totals = _cleaned(linear[0]) + _cleaned(by_rate), _cleaned(linear[1]) + _cleaned(by_state)
-    return Split(*totals, load, drive, remainder)
+    data = data_in(others, variables)
+    integrated = parts_in_time(affine + data, variables)
+    sampled = tuple(it for it in parts_in_time(others, variables) if it not in integrated)
+    kernel = None if data.empty() else kernel_for(data, variables)
+    return Split(*totals, load, drive, remainder, InTime(integrated, sampled, kernel))
 
 
 def rate_of_cost(cost: Any, variables: Variables) -> RateOfCost:
     state = variables.state
     if state not in terminals_of(cost):
         raise InputError("the cost does not depend on u")
-    cost = _with_fixed_rules(cost)
+    cost = with_fixed_rules(cost)
     kernel, gradient = kernel_for(cost, variables), _derivative(cost, state)
     if _switches_on(cost, state) or not _has_constant_derivative(gradient, state, variables):
         return RateOfCost(kernel)

@@ -1,8 +1,8 @@
 """A user's model as arrays and compiled code, on the coefficients of their own space."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NoReturn, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,10 @@ from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.simplex_space import SimplexSpace
 from idvrl_fem.spaces.space import Space
 
+# The times from a state back to its step's start, and on to its end.
+Span = tuple[float, float]
+ANY_SPAN = 1e-6, 0.0
+
 
 class Kernel(Protocol):
     """A form of the state, its rate of change and the time. All arrays are float64 batches."""
@@ -21,7 +25,9 @@ class Kernel(Protocol):
     @property
     def rows(self) -> int: ...
 
-    def __call__(self, host: Host, state: Floats, rate: Floats, t: float, out: Floats) -> None:
+    def __call__(
+        self, host: Host, state: Floats, rate: Floats, t: float, out: Floats, span: Span = ANY_SPAN
+    ) -> None:
         """Add its value to `out`."""
 
 
@@ -47,6 +53,17 @@ class Remainder:
     pattern: Sparse
 
 
+class InTime(NamedTuple):
+    """Formulas of t that tell how the loads change, and how all else does.
+
+    `data` is the part of the remainder that is free of the state, and so a load too.
+    """
+
+    of_loads: tuple[str, ...] = ()
+    of_others: tuple[str, ...] = ()
+    data: Kernel | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class RateOfCost:
     """If it is quadratic, it has a constant Hessian, and a kernel for its gradient."""
@@ -62,7 +79,7 @@ class Elements:
     """`lift` takes coefficients to the values of all fields at the nodes of `view`.
 
     `parts` numbers each coefficient's subspace. Control and noise act on the coefficients
-    `forced`, whose `mass` is `root` `root`ᵀ.
+    `forced`, whose `mass` is `root` `root`ᵀ. A periodic mesh has `periods` along its axes.
     """
 
     view: Space
@@ -71,6 +88,7 @@ class Elements:
     forced: Ints
     mass: Sparse
     root: Sparse
+    periods: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +112,7 @@ class System:
     drive: Kernel | None = None
     remainder: Remainder | None = None
     cost: RateOfCost | None = None
+    in_time: InTime = field(default_factory=InTime)
 
     @classmethod
     def nodal(

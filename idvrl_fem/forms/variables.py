@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from idvrl_fem.forms.system import ANY_SPAN, Span
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
@@ -29,9 +31,12 @@ def terminals_of(given: Any) -> set[Any]:
 
 
 class Variables:
-    """The user's objects are never changed, and what they do to them later changes nothing here."""
+    """The user's objects are never changed, and what they do to them later changes nothing here.
 
-    def __init__(self, u: Any, t: Any) -> None:
+    `span` holds two `Constant`s: the times from the state back to its step's start, and to its end.
+    """
+
+    def __init__(self, u: Any, t: Any, span: tuple[Any, ...] = ()) -> None:
         if t is not None and not (
             (isinstance(t, fd.Constant) and not t.ufl_shape)
             or (isinstance(t, fd.Function) and t.ufl_element().family() == "Real")
@@ -42,13 +47,18 @@ class Variables:
         self.state, self.rate = fd.Function(self.space), fd.Function(self.space)
         self.t = fd.Constant(0.0)
         self._own = {u: self.state, self.rate: self.rate} | ({} if t is None else {t: self.t})
+        self.span = span
+        self._own |= {it: it for it in span}
         self._pieces = set(u.subfunctions) - {u}
         if not np.isfinite(self.start).all():
             raise InputError("the start is not finite at every node")
         self.rewind()
 
-    def set_time(self, t: float) -> None:
-        self.t.assign(self.first_time + t)
+    def set_time(self, t: float, span: Span = ANY_SPAN) -> None:
+        for constant, value in zip(
+            (self.t, *self.span), (self.first_time + t, *span), strict=False
+        ):
+            constant.assign(value)
 
     def rewind(self) -> None:
         set_flat(self.state, self.start)
@@ -71,3 +81,22 @@ class Variables:
                     terminal.dat.data_ro.reshape(terminal.ufl_shape).copy()
                 )
         return ufl.replace(given, self._own)
+
+
+def without_operators(form: Any, *changing: Any) -> Any:
+    """An `interpolate` of data becomes a Function. No kernel can hold one of what is `changing`."""
+    found = {}
+    for operator in extract_type(form, ufl.classes.BaseFormOperator):
+        terminals, is_plain = terminals_of(operator), isinstance(operator, ufl.Interpolate)
+        if not is_plain or any(
+            isinstance(it, ufl.Argument) or it in set(changing) for it in terminals
+        ):
+            name = (
+                "interpolate(...) of u, t or an argument" if is_plain else type(operator).__name__
+            )
+            raise InputError(
+                f"{name} cannot stand in a form. Write the expression itself, or make it a field "
+                "of a mixed space"
+            )
+        found[operator] = fd.assemble(operator)
+    return ufl.replace(form, found) if found else form

@@ -59,6 +59,8 @@ def finish(
         if loops is None and baselines.are_worthwhile:
             baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))
         figures, course = measure(evaluator, policy, settings, baselines)
+    steps = sum(it["simulated_steps"] for it in stages)
+    figures["resolution"] = setup.resolution(policy, figures, steps)
     idle = (
         math.inf if figures["uncontrolled_blown_up_rollouts"] else figures["uncontrolled_objective"]
     )
@@ -69,7 +71,7 @@ def finish(
         "iterations": len(curve.history),
         "practice": training_horizon or setup.training_horizon,
         "seconds_per_iteration": seconds_per_iteration,
-        "simulated_steps": sum(it["simulated_steps"] for it in stages),
+        "simulated_steps": steps,
         "stages": stages,
         "starts": list(outcome.starts) if outcome else [],
         **figures,

@@ -18,10 +18,12 @@ from idvrl_fem.evaluation.rollouts import Case, EvaluationRollouts, mean_and_err
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.jobs.plants import build_plant, unheard
-from idvrl_fem.jobs.schemes import implicit_if_need_be, scheme_of, watch
+from idvrl_fem.jobs.resolution import WORK_OF_SECONDS, resolution
+from idvrl_fem.jobs.schemes import scheme_of, watched
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
+from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.space import Space
 
@@ -29,6 +31,7 @@ _log = logging.getLogger(__name__)
 # By dimension. A mesh is coarsened by itself if that saves the first factor, and always the second.
 _COARSE_NODES, _WORTHWHILE, _LEAST_SAVING = {1: 1000, 2: 2500, 3: 3000}, 6.0, 1.5
 _REFINEMENT = 4
+_FOR_THE_CHECK = 0.1  # Of the training's work.
 
 
 def _coarse_problem(problem: Problem, level: int) -> Problem | None:
@@ -104,11 +107,7 @@ class MeshHierarchy:
         if self.coarse is None:
             return FieldEvaluator(own, batch)
 
-        def watched(plant: Plant) -> FieldSimulator:
-            watch(simulator := own.like(plant), policy)
-            return simulator
-
-        self._fine = self._fine or implicit_if_need_be(self.plant, watched)
+        self._fine = self._fine or watched(self.plant, own.like, Case.of(policy))
         shadow, alike = map(own.with_parts_of, shadows(self._fine.plant, own.plant))
         return FieldEvaluator(self._fine, batch, FieldEvaluator(alike, batch), shadow)
 
@@ -125,6 +124,17 @@ class MeshHierarchy:
             rollouts.run_batch()
         objective = float(true.pairs[:, 0].mean())
         return objective, *mean_and_error((rough.pairs - true.pairs)[:, 0] / (abs(objective) or 1))
+
+    def resolution(self, policy: Policy, coarse_error: float | None, steps: int) -> dict[str, Any]:
+        """Training took so many `steps`. A coarser mesh stands in for the own one here too."""
+        problem, space = self.coarse or self.problem, None
+        if coarse := self.coarse:
+            problem = self.problem.replace(mesh=coarse.mesh, start=coarse.start)
+            ratio = (nodes_of(self.problem) / nodes_of(coarse)) ** (2 / coarse.mesh.dimension)
+            space = abs(coarse_error or 0.0) / (ratio - 1)
+        work = max(_FOR_THE_CHECK * steps * self.simulator.plant.size, WORK_OF_SECONDS / 5)
+        seed = seed_for(problem.training.seed, "resolution")
+        return resolution(problem, self.simulator, Case.of(policy), seed, work, space=space)
 
     def summary(self) -> dict[str, Any]:
         simulator = self._fine or self.simulator

@@ -13,16 +13,21 @@ from idvrl_fem.discretize.build import discretize, space_for
 from idvrl_fem.discretize.size import check_size, nodes_of
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
-from idvrl_fem.jobs.advice import warn_of_dips
+from idvrl_fem.jobs import doubts
 from idvrl_fem.jobs.schemes import checked_at_rest
+from idvrl_fem.model.parameters import Range
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.simulation.diagnostics import fluctuation
 from idvrl_fem.spaces.choose import ENGINE_TITLES
 
 _log = logging.getLogger(__name__)
 _MANY_NODES = 50_000
+DISCRETIZATION_KEYS = (
+    *("backend", "engine", "degree", "element", "cells", "lumped", "nonlinear"),
+    *("seed", "device", "precision", "solver", "coarsen"),
+)
 _ON_A_GRID: dict[str, Any] = {"degree": 1, "element": "cg", "cells": "simplices"}
 
 
@@ -37,9 +42,32 @@ def with_settings(problem: Problem, changes: dict[str, Any]) -> Problem:
     return problem.replace(training=problem.training.replace(**changes))
 
 
-def build_plant(problem: Problem, ranks: int = 1, rho: float | None = None) -> Plant:
-    """`rho` spares measuring it again."""
-    check_size(problem, problem.training.rollouts, ranks)
+def varied(problem: Problem, values: dict[str, Any], duration: float | None = None) -> Problem:
+    """A set-point stays one, and any other range becomes a constant."""
+    parameters: dict[str, Any] = dict(problem.parameters)
+    for name, value in values.items():
+        if name not in parameters:
+            raise InputError(unknown_name("parameter", name, parameters))
+        is_seen = name in problem.ranges and problem.ranges[name].seen
+        if is_seen and not isinstance(value, dict):
+            was, value = problem.ranges[name], {"min": value, "max": value}
+            if not was.min <= Range(**value).min <= was.max:
+                _log.warning(
+                    "the policy was trained for %s from %g to %g only", name, was.min, was.max
+                )
+        parameters[name] = (
+            value | {"seen": is_seen} if isinstance(value, dict) and "min" in value else value
+        )
+    return problem.replace(
+        parameters=parameters, duration=problem.duration if duration is None else duration
+    )
+
+
+def build_plant(
+    problem: Problem, ranks: int = 1, rho: float | None = None, rollouts: int | None = None
+) -> Plant:
+    """`rho` spares measuring it again. With `rollouts`, it is only for simulating so many."""
+    check_size(problem, rollouts or problem.training.rollouts, ranks, learns=rollouts is None)
     for repair in problem.mesh.repairs:
         _log.info("Mesh: %s.", repair)
     if nodes_of(problem) > _MANY_NODES:
@@ -47,7 +75,8 @@ def build_plant(problem: Problem, ranks: int = 1, rho: float | None = None) -> P
     if isinstance(problem, FormProblem):
         plant = plant_of(problem)
     else:
-        plant = discretize(problem, space_for(problem))
+        plant = discretize(problem, space := space_for(problem))
+        doubts.warn_of_a_narrow_start(problem.expanded(), space, plant)
     engine = plant.facts["engine"]
     method = "" if engine == "fd" else f"{plant.facts['element']} finite elements on "
     _log.info(
@@ -55,7 +84,7 @@ def build_plant(problem: Problem, ranks: int = 1, rho: float | None = None) -> P
         *(problem.name, method, ENGINE_TITLES[engine], f"{plant.facts['dofs']:,}"),
         problem.steps,
     )
-    warn_of_dips(problem, plant)
+    doubts.warn_of_all(problem, plant)
     return checked_at_rest(replace(plant, rho=rho) if rho else _with_fluctuation(problem, plant))
 
 

@@ -11,9 +11,11 @@ from torch import nn
 
 from idvrl_fem.evaluation.evaluator import Evaluator, FieldEvaluator
 from idvrl_fem.evaluation.pi_loops import Loop, tuned_loops
+from idvrl_fem.evaluation.rollouts import IDLE, Case
 from idvrl_fem.jobs.devices import CPU, placed_simulator
 from idvrl_fem.jobs.hierarchy import MeshHierarchy
 from idvrl_fem.jobs.movable import ProblemParts
+from idvrl_fem.jobs.resolution import UNKNOWN
 from idvrl_fem.jobs.schemes import watch
 from idvrl_fem.learning.paired.placement.search import PlacementSearch, PlacementState
 from idvrl_fem.model.problem import Problem
@@ -60,6 +62,10 @@ class Setup:
 
     def watch(self, policy: Policy | None, may_restart: bool = True) -> None:
         """For terms that are too stiff."""
+
+    def resolution(self, policy: Policy, figures: dict[str, Any], steps: int) -> dict[str, Any]:
+        """The errors of the step and the mesh. Training took so many steps."""
+        return dict(UNKNOWN)
 
     def tuned_loops(self, seed: int) -> list[Loop]:
         return []
@@ -144,7 +150,10 @@ class ProblemSetup(Setup):
         return self.simulator
 
     def watch(self, policy: Policy | None, may_restart: bool = True) -> None:
-        watch(self.simulator, policy, may_restart)
+        watch(self.simulator, IDLE if policy is None else Case.of(policy), may_restart)
+
+    def resolution(self, policy: Policy, figures: dict[str, Any], steps: int) -> dict[str, Any]:
+        return self._meshes.resolution(policy, (figures["coarse"] or {}).get("error"), steps)
 
     def tuned_loops(self, seed: int) -> list[Loop]:
         with doing("Tuning PI loops, for comparison"):

@@ -19,8 +19,10 @@ def lattice(lower: Floats, extent: Floats, shape: Sequence[int]) -> Floats:
     return lower + extent * fractions
 
 
-def box(*, size: Sequence[float], points: int | Sequence[int]) -> Mesh:
-    """The box from the origin to `size`, with `points` along each axis, both ends included.
+def box(
+    *, size: Sequence[float], points: int | Sequence[int], origin: Sequence[float] | None = None
+) -> Mesh:
+    """The box from `origin`, by default 0, with `points` along each axis, both ends included.
 
     Its sides are called `xmin`, `xmax`, `ymin` and so on. Finite differences need such a mesh.
     """
@@ -30,6 +32,11 @@ def box(*, size: Sequence[float], points: int | Sequence[int]) -> Mesh:
         raise InputError(f"a box needs one to three positive lengths, not {list(size)}")
     if len(shape) != dimension or min(shape) < 2:
         raise InputError(f"a box needs at least 2 points on each of its axes, not {points}")
+    lower = np.zeros(dimension) if origin is None else np.array(origin, dtype=float, ndmin=1)
+    if lower.shape != (dimension,) or not np.isfinite(lower).all():
+        raise InputError(f"a box's origin needs {dimension} number(s), as its size has")
+    if (np.abs(lower) * shape > 1e10 * np.array(size)).any():
+        raise InputError("the box is too far from zero to tell its points apart. Move its origin")
     check_mesh_size(
         math.prod(shape), math.factorial(dimension) * math.prod(count - 1 for count in shape)
     )
@@ -39,5 +46,9 @@ def box(*, size: Sequence[float], points: int | Sequence[int]) -> Mesh:
     # Kuhn's subdivision: one simplex for each order of the axes.
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
     cells = (first_corners[:, None, None] + paths).reshape(-1, dimension + 1)
-    vertices = lattice(np.zeros(dimension), np.array(size, dtype=float), shape)
+    vertices = lattice(lower, np.array(size, dtype=float), shape)
     return Mesh(vertices, cells, grid=shape)
+
+
+def box_like(mesh: Mesh, points: int | Sequence[int]) -> Mesh:
+    return box(size=mesh.extent.tolist(), points=points, origin=mesh.lower.tolist())

@@ -7,6 +7,16 @@ import numpy as np
 
 from idvrl_fem.runtime.arrays import Floats, Ints
 
+# By dimension: the parts of a simplex, between its corners and then the middles of its edges.
+SUBCELLS = {
+    1: [[0, 2], [2, 1]],
+    2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
+    3: [
+        *([0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3]),
+        *([4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]),
+    ],
+}
+
 
 def measures(corners: Floats) -> Floats:
     """Length, area or volume of simplices shaped (count, corners, coordinates)."""

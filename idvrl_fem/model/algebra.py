@@ -1,15 +1,18 @@
-"""Rewrite formulas: put definitions in, and find the parts that are linear."""
+"""Rewrite formulas: put definitions in, and find their linear parts and their factors."""
 
 import ast
 from collections.abc import Collection, Mapping
 from copy import deepcopy
+from functools import lru_cache
 
-from idvrl_fem.model.formula import Expression, parse
+from idvrl_fem.model.formula import CONSTANTS, Expression, parse
 from idvrl_fem.model.values import ELSEWHERE, Coefficient, Value, variables_of
 from idvrl_fem.runtime.errors import InputError
 
 FREE, NONLINEAR = "free of them", "not linear in them"
-_MOST_NODES = 20_000
+_MOST_NODES, _MOST_PRODUCTS = 20_000, 32
+_ONE = ast.Constant(1)
+_Products = list[tuple[ast.expr, ast.expr]]
 _Parts = dict[str, ast.expr]
 
 
@@ -104,3 +107,76 @@ def _parts(node: ast.expr, names: set[str]) -> _Parts:
                 for key in each[0] | each[1]
             }
     return {NONLINEAR: node}
+
+
+@lru_cache(maxsize=512)
+def separated(value: Value, names: frozenset[str]) -> list[tuple[Value, Value]]:
+    """As a sum of products. Each first factor has only these names, and the second has the rest.
+
+    A part that cannot be taken apart, such as sin(x t), stays whole in a second factor.
+    """
+    return [(_as_value(own), _as_value(rest)) for own, rest in _products(_tree(value), names)]
+
+
+def parts_in(value: Value, name: str) -> list[Expression]:
+    """Its largest parts that have this variable and no other."""
+
+    def within(node: ast.AST) -> list[Expression]:
+        if isinstance(node, ast.expr) and _variables(node) == {name}:
+            return [Expression(ast.unparse(node))]
+        return [it for child in ast.iter_child_nodes(node) for it in within(child)]
+
+    return within(_tree(value))
+
+
+def _variables(tree: ast.expr) -> set[str]:
+    called = {id(it.func) for it in ast.walk(tree) if isinstance(it, ast.Call)}
+    found = (it for it in ast.walk(tree) if isinstance(it, ast.Name) and id(it) not in called)
+    return {it.id for it in found} - set(CONSTANTS)
+
+
+def _joined(first: ast.expr, sign: ast.operator, second: ast.expr) -> ast.expr:
+    if second is _ONE:
+        return first
+    return (
+        second if first is _ONE and isinstance(sign, ast.Mult) else ast.BinOp(first, sign, second)
+    )
+
+
+def _products(node: ast.expr, names: frozenset[str]) -> _Products:
+    def where(condition: ast.expr, *cases: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name("where"), [condition, *cases], [])
+
+    if not _variables(node) & names:
+        return [(_ONE, node)]
+    if _variables(node) <= names:
+        return [(node, _ONE)]
+    found: _Products = []
+    zero = ast.Constant(0)
+    match node:
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+            found = [(own, ast.UnaryOp(sign, it)) for own, it in _products(operand, names)]
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+            right = ast.UnaryOp(ast.USub(), right) if isinstance(sign, ast.Sub) else right
+            found = _products(left, names) + _products(right, names)
+        case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right):
+            lefts, rights = _products(left, names), _products(right, names)
+            if isinstance(sign, ast.Mult) or len(rights) == 1:
+                found = [
+                    (_joined(own, sign, other), _joined(rest, sign, more))
+                    for own, rest in lefts
+                    for other, more in rights
+                ]
+        case ast.BoolOp(ast.And(), _):
+            found = _products(where(node, _ONE, zero), names)
+        case ast.Call(ast.Name("where"), [ast.BoolOp(ast.And(), [first, *others]), yes, no]):
+            rest = ast.BoolOp(ast.And(), others) if others[1:] else others[0]
+            found = _products(where(first, where(rest, yes, no), no), names)
+        case ast.Call(ast.Name("where"), [condition, yes, no]):
+            if (used := _variables(condition)) <= names or not used & names:
+                for case, is_first in ((yes, True), (no, False)):
+                    for own, rest in _products(case, names) * (ast.dump(case) != ast.dump(zero)):
+                        guarded = own if used <= names else rest
+                        guarded = where(condition, *(guarded, zero)[:: 1 if is_first else -1])
+                        found.append((guarded, rest) if used <= names else (own, guarded))
+    return found if 0 < len(found) <= _MOST_PRODUCTS else [(_ONE, node)]

@@ -70,6 +70,8 @@ def _check_mesh(problem: Statement) -> None:
     if (axis := problem.radial_axis) is not None:
         if not takes_any or problem.is_discrete:
             raise ValueError(f"the equation '{equation.type_name}' has no axisymmetric form")
+        if problem.axisymmetric == "spherical" and mesh.coordinates > 1:
+            raise ValueError('axisymmetric = "spherical" needs a 1D mesh, along the radius')
         if not axis < mesh.coordinates < 3:
             raise ValueError("axisymmetric needs a mesh in the plane, or a line along the radius")
         if mesh.lower[axis] < -1e-9 * mesh.extent[axis]:

@@ -6,7 +6,8 @@ import operator
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ FUNCTIONS = {name: (name, 1) for name in (*_SAME_NAME, "floor", "asin", "acos", 
     "where": ("where", 3),
     "interp": ("interp", 3),
 }
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -52,7 +53,7 @@ class Expression(str):
 
 
 @lru_cache(maxsize=64)
-def _numbers(text: str) -> Any:
+def numbers_in(text: str) -> Any:
     return np.array(text.split(","), dtype=float)
 
 
@@ -63,13 +64,17 @@ def refuse_decimal_comma(text: str) -> None:
 
 
 class Formula:
-    """Arithmetic, comparisons, `and`, `or`, `not` and `FUNCTIONS`. True is 1, and false is 0."""
+    """Arithmetic, comparisons, `and`, `or`, `not` and `FUNCTIONS`. True is 1, and false is 0.
+
+    Each of its `tables` has the name of its variable, if that is a plain one, and its two columns.
+    """
 
     def __init__(self, text: str) -> None:
         if len(_LIST.sub("", text)) > MAX_LENGTH and not isinstance(text, Expression):
             raise InputError(f"a formula may have at most {MAX_LENGTH} characters")
         self.text = text
         self.variables: set[str] = set()
+        self.tables: list[tuple[str | None, Any, Any]] = []
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -88,17 +93,38 @@ class Formula:
         with np.errstate(all="ignore"):
             return _Walker({name: variables[name] for name in self.variables}).value(self.tree)
 
+    @cached_property
+    def has_jumps(self) -> bool:
+        return any((np.diff(places) == 0).any() for _, places, _ in self.tables) or any(
+            isinstance(it, ast.Compare | ast.Mod) or getattr(it, "id", None) in ("sign", "floor")
+            for it in ast.walk(self.tree)
+        )
+
+    @cached_property
+    def corners(self) -> list[tuple["Formula", Any]]:
+        """Parts of it, each with the values at which a comparison or a table has a corner."""
+        found: list[tuple[ast.expr, Any]] = []
+        for node in ast.walk(self.tree):
+            match node:
+                case ast.Compare(left, _, rest):
+                    gaps = (ast.BinOp(a, ast.Sub(), b) for a, b in pairwise([left, *rest]))
+                    found += [(gap, np.zeros(1)) for gap in gaps]
+                case ast.Call(ast.Name("interp"), [at, ast.Constant(str(places)), _]):
+                    found.append((at, numbers_in(places)))
+        return [(Formula(Expression(ast.unparse(part))), places) for part, places in found]
+
     def _error(self, cause: str) -> InputError:
         return InputError(f"cannot read the formula {self.text[:80]!r}: {cause}")
 
-    def _check_lists(self, lists: list[ast.expr]) -> None:
+    def _columns(self, lists: list[ast.expr]) -> tuple[Any, Any]:
         try:
-            places, values = (_numbers(getattr(it, "value", None)) for it in lists)
+            places, values = (numbers_in(getattr(it, "value", None)) for it in lists)
             fits = len(places) == len(values) > 1 and np.isfinite([places, values]).all()
         except (ValueError, AttributeError):
             fits = False
         if not (fits and (np.diff(places) >= 0).all()):
             raise self._error("write interp(t, [0, 60], [20, 80]), with the first list rising")
+        return places, values
 
     def _check(self, node: ast.expr, depth: int) -> None:
         if depth > MAX_DEPTH:
@@ -111,14 +137,15 @@ class Formula:
                 self.variables |= {name} - set(CONSTANTS)
             case ast.UnaryOp(sign, operand) if not isinstance(sign, ast.Invert):
                 children = [operand]
-            case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+            case ast.BinOp(left, sign, right) if type(sign) in OPERATORS:
                 children = [left, right]
             case ast.BoolOp(_, operands):
                 children = operands
-            case ast.Compare(left, signs, rest) if all(type(sign) in _OPERATORS for sign in signs):
+            case ast.Compare(left, signs, rest) if all(type(sign) in OPERATORS for sign in signs):
                 children = [left, *rest]
             case ast.Call(ast.Name("interp"), arguments, []):
-                self._check_lists(arguments[1:])
+                columns, of = self._columns(arguments[1:]), getattr(arguments[0], "id", None)
+                self.tables.append((None if of in CONSTANTS else of, *columns))
                 children = arguments[:1]
             case ast.Call(ast.Name(name), children, []):
                 if name not in FUNCTIONS:
@@ -165,12 +192,12 @@ class _Walker:
             case ast.UnaryOp(ast.Not(), operand):
                 result = self.value(operand) == 0
             case ast.UnaryOp(sign, operand):
-                result = _OPERATORS[type(sign)](self.value(operand))
+                result = OPERATORS[type(sign)](self.value(operand))
             case ast.BinOp(left, ast.Pow(), ast.Constant(3)):
                 base = self.value(left)
                 result = base * base * base  # NumPy's general power is many times slower.
             case ast.BinOp(left, sign, right):
-                result = _OPERATORS[type(sign)](self.value(left), self.value(right))
+                result = OPERATORS[type(sign)](self.value(left), self.value(right))
             case ast.BoolOp(sign, operands):
                 true = sum(self._array(self.value(operand) != 0) for operand in operands)
                 result = true >= (len(operands) if isinstance(sign, ast.And) else 1)
@@ -178,9 +205,9 @@ class _Walker:
                 sides = [self.value(side) for side in (left, *rest)]
                 result = True
                 for test, first, second in zip(signs, sides, sides[1:], strict=False):
-                    result = _OPERATORS[type(test)](first, second) & result
+                    result = OPERATORS[type(test)](first, second) & result
             case ast.Call(ast.Name("interp"), [at, ast.Constant(str(old)), ast.Constant(str(new))]):
-                result = self._interpolated(self.value(at), _numbers(old), _numbers(new))
+                result = self._interpolated(self.value(at), numbers_in(old), numbers_in(new))
             case ast.Call(ast.Name(name), arguments):
                 values = [self.value(argument) for argument in arguments]
                 if name == "where":

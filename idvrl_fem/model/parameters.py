@@ -78,10 +78,14 @@ def expanded(part: Any, definitions: Mapping[str, Value]) -> Any:
     return part
 
 
-def names_in(part: Any) -> set[str]:
-    """The variables of all its formulas."""
+def formulas_in(part: Any) -> list[Expression]:
     if isinstance(part, Expression):
-        return variables_of(part)
+        return [part]
     if isinstance(part, Spec | dict):
         part = list(dict(part).values())
-    return set().union(*map(names_in, part)) if isinstance(part, list | tuple) else set()
+    return [it for own in part for it in formulas_in(own)] if isinstance(part, list | tuple) else []
+
+
+def names_in(part: Any) -> set[str]:
+    """The variables of all its formulas."""
+    return set().union(*map(variables_of, formulas_in(part)))

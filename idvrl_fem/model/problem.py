@@ -23,7 +23,12 @@ class Problem(Statement):
         targets = values.get("targets") if isinstance(values, dict) else None
         listed = targets if isinstance(targets, list | tuple) else [targets]
         given = (dict(it) for it in listed if isinstance(it, dict | Target))
-        return quiet_by_default(values) if any(it.get("tolerance") for it in given) else values
+        # Without a task it is a plant to look at, as it is stated.
+        is_plant = isinstance(values, dict) and not (
+            values.get("actuators") and (targets or cls.is_discrete)
+        )
+        is_quiet = is_plant or any(it.get("tolerance") for it in given)
+        return quiet_by_default(values) if is_quiet else values
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:

@@ -26,6 +26,7 @@ _KEYS = ["format", *Problem.model_fields]
 class _Box(Spec):
     size: Point
     points: Annotated[tuple[Count, ...], Listed]
+    origin: Point | None = None
 
 
 class _File(Spec):
@@ -99,7 +100,7 @@ def _mesh(entry: Any, problem_path: Path) -> Mesh:
             if not entry.keys() & _File.model_fields:
                 shape = _Box(**entry)
                 points = shape.points if len(shape.points) > 1 else shape.points[0]
-                return box(size=shape.size, points=points)
+                return box(size=shape.size, points=points, origin=shape.origin)
             entry, join = dict(_File(**entry)).values()
         except (InputError, IndexError) as error:
             raise InputError(f"mesh: {error}") from None

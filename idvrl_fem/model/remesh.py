@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from idvrl_fem.mesh.generate import box
+from idvrl_fem.mesh.generate import box_like
 from idvrl_fem.mesh.graphs import distances_along
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
@@ -31,7 +31,7 @@ def remesh(problem: Problem, mesh: Mesh | str | Path | None, resolution: int | N
     if resolution is not None:
         if mesh is not None or problem.mesh.grid is None:
             raise InputError("--resolution refines a box, not a mesh file. Give a finer --mesh")
-        return problem.replace(mesh=box(size=problem.mesh.extent.tolist(), points=resolution))
+        return problem.replace(mesh=box_like(problem.mesh, resolution))
     assert mesh is not None
     new = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
     try:

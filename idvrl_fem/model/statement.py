@@ -7,8 +7,8 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, InstanceOf, PlainSerializer, PlainValidator
 
 import idvrl_fem.model.equations  # noqa: F401  (registers the built-in types)
-from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.model.conditions import Condition
+from idvrl_fem.mesh.mesh import AXES, Mesh
+from idvrl_fem.model.conditions import Condition, Periodic
 from idvrl_fem.model.equation import Equation, Scheme
 from idvrl_fem.model.parameters import (
     Parameter,
@@ -21,6 +21,8 @@ from idvrl_fem.model.parameters import (
 from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Target
 from idvrl_fem.model.settings import Discretization, Training
 from idvrl_fem.model.spec import Listed, Name, Positive, Spec, Typed
+from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.errors import InputError
 
 _REGULATOR_HORIZON = 4
 _WITH_TYPE = PlainSerializer(Typed.to_data)
@@ -35,14 +37,14 @@ class Statement(Spec):
     time_step: Positive
     scheme: Scheme | None = None
     boundaries: Annotated[Sequence[_AnyCondition], Listed] = ()
-    actuators: Annotated[Sequence[Actuator], Listed, Field(min_length=1, max_length=1000)]
-    targets: Annotated[Sequence[Target], Listed, Field(min_length=1, max_length=1000)]
+    actuators: Annotated[Sequence[Actuator], Listed, Field(max_length=1000)] = ()
+    targets: Annotated[Sequence[Target], Listed, Field(max_length=1000)] = ()
     start: Start = Field(default_factory=Start)
     noise: Noise = Field(default_factory=Noise)
     sensors: Sensors = Field(default_factory=Sensors)
     training: Training = Field(default_factory=Training)
     fits_any_mesh: bool = False
-    axisymmetric: Literal[False, True, "x", "y"] = False
+    axisymmetric: Literal[False, True, "x", "y", "spherical"] = False
     parameters: Annotated[dict[str, Parameter], Field(max_length=1000)] = Field(
         default_factory=dict
     )
@@ -62,6 +64,14 @@ class Statement(Spec):
         return [*self.equation.conditions(), *self.boundaries]
 
     @property
+    def periods(self) -> list[float]:
+        """For each axis, its length if it is periodic, and otherwise 0."""
+        joined = {axis for it in self.conditions if isinstance(it, Periodic) for axis in it.axes}
+        return [
+            size * (it in joined) for it, size in zip(AXES, self.mesh.extent.tolist(), strict=False)
+        ]
+
+    @property
     def actuator_names(self) -> list[str]:
         return [part.name or f"actuator {k}" for k, part in enumerate(self.actuators, start=1)]
 
@@ -76,6 +86,13 @@ class Statement(Spec):
     @property
     def radial_axis(self) -> int | None:
         return int(self.axisymmetric == "x") if self.axisymmetric else None
+
+    def off_the_axis(self, *boundaries: str) -> Ints:
+        """Their facets. The axis has no area and holds no value, so no condition acts there."""
+        facets, axis = self.mesh.facets(*boundaries), self.radial_axis
+        if axis is None:
+            return facets
+        return facets[(self.mesh.points[facets, axis] > 1e-7 * self.mesh.extent[axis]).any(axis=1)]
 
     @property
     def ranges(self) -> dict[str, Range]:
@@ -96,6 +113,17 @@ class Statement(Spec):
     @property
     def has_tolerances(self) -> bool:
         return any(target.tolerance for target in self.targets)
+
+    @property
+    def has_cost(self) -> bool:
+        return bool(self.targets)
+
+    def require_task(self) -> None:
+        for key, has_it in (("actuators", self.actuators), ("targets", self.has_cost)):
+            if not has_it:
+                raise InputError(
+                    f"{key}: control needs at least one. Without, you can only simulate"
+                )
 
     def expanded(self) -> Self:
         """With the definitions put into all formulas. Only ranges and inputs are left as names."""

@@ -8,7 +8,7 @@ from pydantic import PlainSerializer, PlainValidator
 
 from idvrl_fem.mesh.mesh import AXES, Mesh
 from idvrl_fem.model.formula import Expression, parse
-from idvrl_fem.model.tables import formula_of, is_table
+from idvrl_fem.model.tables import FromFile, formula_of, is_table
 from idvrl_fem.runtime.arrays import Floats, Ints
 from idvrl_fem.runtime.errors import InputError
 
@@ -16,6 +16,8 @@ ELSEWHERE = "default"
 
 
 def as_value(value: Any) -> float | str:
+    if isinstance(value, FromFile):
+        return value
     if is_table(value):
         return formula_of(value)
     if isinstance(value, str):
@@ -44,6 +46,12 @@ def variables_of(value: Coefficient) -> set[str]:
     if isinstance(value, dict):
         return set().union(*map(variables_of, value.values()))
     return parse(value).variables if isinstance(value, str) else set()
+
+
+def has_jumps(value: Coefficient) -> bool:
+    if isinstance(value, dict):
+        return any(map(has_jumps, value.values()))
+    return isinstance(value, str) and parse(value).has_jumps
 
 
 def sample(value: Value, points: Floats, **more: float) -> Floats:

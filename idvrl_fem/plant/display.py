@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 
 MarkerKind = Literal["actuator", "target", "sensor", "group"]
 
@@ -25,6 +25,7 @@ class Marker:
 class Display:
     """The values of the `fields` at the `nodes`, field after field, are `extension` x + `fixed`.
 
+    Dirichlet conditions set those where `is_given`.
     `unknowns_of` goes back, and `reading` takes those values to the plant's readings. `cells` are
     simplices between the nodes, and `volumes` the nodes' shares of them. `shown` gives the scalar
     called `label`, at the nodes, for states in columns at a time. `markers` are those of the task,
@@ -36,6 +37,7 @@ class Display:
     volumes: Floats
     extension: Sparse
     fixed: Floats
+    is_given: Bools
     unknowns_of: Callable[[Floats], Floats]
     reading: Sparse
     cells: Ints

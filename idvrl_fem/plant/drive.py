@@ -76,4 +76,4 @@ class Drive:
 
     @property
     def start(self) -> Floats:
-        return np.tile(self.rest, self.step.motion.shape[0] // self.count * self.has_state)
+        return np.resize(self.rest, self.step.motion.shape[0] * self.has_state)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.choose import LinearSolver
@@ -90,6 +91,19 @@ class Channel:
     def gram(self) -> Floats:
         return np.asarray((self.profiles @ self.mass @ self.profiles.T).toarray())
 
+    def with_noise(self, root: Sparse) -> "Channel":
+        """`root` gives the noise as a load on the unknowns. The controls act as before."""
+        (size, normals), (actuators, entries) = root.shape, self.profiles.shape
+        return replace(
+            self,
+            mass=sparse.block_diag([self.mass, sparse.csr_array((size, size))], format="csr"),
+            root=sparse.vstack([sparse.csr_array((entries, normals)), root], format="csr"),
+            profiles=sparse.hstack(
+                [self.profiles, sparse.csr_array((actuators, size))], format="csr"
+            ),
+            testing=sparse.hstack([self.testing, sparse.eye_array(size)], format="csr"),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Readings:
@@ -97,6 +111,7 @@ class Readings:
 
     `are_sensors` is false if they merely stand for the whole state. `drift` adds what differs
     between rollouts: the set-points, each as a last field of its own, and uncertain biases.
+    `names` are empty for the readings that tell nothing new.
     """
 
     shape: tuple[int, ...]
@@ -105,6 +120,7 @@ class Readings:
     live: Floats
     noise: float
     are_sensors: bool
+    names: Callable[[], list[str]]
     drift: Callable[[Backend], OfState] | None = None
 
 

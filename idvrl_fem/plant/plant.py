@@ -22,6 +22,9 @@ from idvrl_fem.plant.parts import Channel, Range, Readings, Start, Terms
 from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.runtime.limits import FEW_READINGS
 
+_ROUND_OFF = 6e-8  # Of float32.
+_OF_A_TOLERANCE, _OF_A_CHANGE = 0.05, 0.01  # What may pile up of it, if it all goes one way.
+
 
 @dataclass(frozen=True)
 class Dynamics:
@@ -53,7 +56,10 @@ class Numerics:
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """`facts` goes into the summary."""
+    """`facts` goes into the summary.
+
+    A step's noise is the sum of that of so many `noise_substeps`, as a plant with those takes it.
+    """
 
     time_step: float
     steps: int
@@ -69,6 +75,7 @@ class Plant:
     numerics: Numerics
     display: Display
     facts: dict[str, Any]
+    noise_substeps: int = 1
 
     @property
     def size(self) -> int:
@@ -122,6 +129,35 @@ class Plant:
         of a fluid carries it off."""
         if (self.theta < 1 and not self.numerics.is_flow) or self.is_implicit:
             return False
+        if (drift := self._harmless_drift()) < _ROUND_OFF or self._is_far_from_zero():
+            return False
         return self.solver.single_precision_suffices(
-            self.dynamics.rate, self.dynamics.evolving, self.numerics.is_flow
+            self.dynamics.rate, self.dynamics.evolving, self.numerics.is_flow, drift
         )
+
+    def _harmless_drift(self) -> float:
+        """The share of its size that a field may lose in each step, beside its signal."""
+        display, drifts = self.display, []
+        both = display.nodal_values(np.column_stack([self.start.state, self.start.typical]))
+        for field, (start, typical) in zip(display.fields, both.swapaxes(1, 2), strict=True):
+            own = [it for it in self.cost.targets if it.field == field and not it.balance]
+            if size := max(np.abs(start).max(), np.abs(typical).max()):
+                change = max(np.abs(typical - start).max(), np.ptp(start), self.start.noise)
+                errors = [_OF_A_TOLERANCE * it.tolerance for it in own if it.tolerance]
+                # With no change to go by, any may matter. But not in a field that no target reads.
+                if change or not (errors or (self.cost.targets and not own)):
+                    errors.append(_OF_A_CHANGE * change)
+                drifts += [it / size / self.steps for it in errors]
+        return min(drifts, default=np.inf)
+
+    def _is_far_from_zero(self) -> bool:
+        """Whether formulas of x, y and z could not tell a cell's points apart."""
+        nodes, cells = self.display.nodes, self.display.cells
+        if (
+            self.dynamics.terms is None
+            and not self.ranges
+            and not any(it.varying_gain for it in self.channels)
+        ):
+            return False
+        shortest = np.linalg.norm(nodes[cells[:, 0]] - nodes[cells[:, 1]], axis=1).min()
+        return bool(_ROUND_OFF * np.abs(nodes).max() > 1e-3 * shortest)

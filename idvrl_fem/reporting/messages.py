@@ -16,6 +16,7 @@ from idvrl_fem.reporting.summary_text import (
     REFERENCES,
     actuator_rows,
     place_rows,
+    resolution_text,
     stage_rows,
     target_rows,
     uncontrolled,
@@ -112,6 +113,6 @@ class Messages(logging.Handler):
             line += (
                 f", with an exact optimum of {number(best)}" if (best := best_known(coarse)) else ""
             )
-        self._out.print(
-            f"{line}.\nSaved in {printable(str(out))}: open report.html.", soft_wrap=True
-        )
+        lines = [f"{line}.", resolution_text(summary["resolution"])]
+        lines.append(f"Saved in {printable(str(out))}: open report.html.")
+        self._out.print("\n".join(filter(None, lines)), soft_wrap=True)

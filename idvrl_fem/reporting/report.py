@@ -12,6 +12,7 @@ from idvrl_fem.reporting.summary_text import (
     actuator_rows,
     corner_rows,
     place_rows,
+    resolution_text,
     stage_rows,
     target_rows,
     uncontrolled,
@@ -64,6 +65,7 @@ def write_report(run: Path) -> None:
         actuators=actuator_rows(summary),
         places=place_rows(summary),
         stages=stage_rows(summary),
+        resolution=resolution_text(summary.get("resolution")),
         files=folder,
         embedded=embedded,
     )

@@ -16,7 +16,9 @@ def field_scene(display: Display, panels: list[str], times: Floats, values: Floa
 
 def setup_scene(display: Display, title: str) -> Scene:
     sizes = np.abs(display.profiles)
-    strongest = (sizes / sizes.max(axis=1, keepdims=True).clip(min=1e-300)).max(axis=0)[None, None]
+    strongest = (sizes / sizes.max(axis=1, keepdims=True).clip(min=1e-300)).max(axis=0, initial=0)[
+        None, None
+    ]
     geometry, marked = (display.nodes, display.cells), display.markers() + display.setup_markers()
     return Scene(*geometry, [title], "actuator profiles", np.zeros(1), strongest, marked)
 

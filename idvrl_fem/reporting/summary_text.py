@@ -89,3 +89,13 @@ def uncontrolled(summary: dict[str, Any]) -> str:
     if not summary["uncontrolled_blown_up_rollouts"]:
         return number(objective)
     return "it blows up" if objective is None else f"{number(objective)} where it does not blow up"
+
+
+def resolution_text(errors: dict[str, float | None] | None) -> str:
+    causes = {"time": "the time step", "space": "the mesh"}
+    known = [
+        f"{'under 0.01' if share < 1e-4 else number(float(f'{100 * share:.2g}'))}% from {cause}"
+        for key, cause in causes.items()
+        if (share := (errors or {}).get(key)) is not None
+    ]
+    return f"Estimated error: {', and '.join(known)}." if known else ""

@@ -81,7 +81,7 @@ def _draw_figures(run: Path, curve: Curve, summary: dict[str, Any]) -> None:
 def _draw_sample(
     run: Path, scene: Scene, plant: Plant, sample: Sample, places: dict[str, Any] | None
 ) -> None:
-    from idvrl_fem.reporting.pictures import charts, matplotlib_view, placement, render
+    from idvrl_fem.reporting.pictures import charts, placement, render
 
     display = plant.display
     with render.names_as_text():
@@ -91,9 +91,8 @@ def _draw_sample(
             charts.target_courses(run / folder.COURSE_CHART, plant, sample.courses, sample.traces)
         if places:
             placement.draw(run / folder.PLACE_CHART, scene, places)
+        draw_field(run, scene)
         if not scene.is_line:
-            if render.draw(scene, run / folder.PICTURE, run / folder.ANIMATION) != "PyVista":
-                _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)
             return
         wanted = []
         for target in plant.cost.targets:
@@ -103,6 +102,15 @@ def _draw_sample(
             wanted.append((target.field, values))
         finals = {field: sample.finals[:, display.fields.index(field)] for field, _ in wanted}
         finals = finals or {display.fields[0]: sample.finals[:, 0]}
-        charts.space_time(run / folder.PICTURE, scene)
         charts.final_profiles(run / folder.PROFILE_CHART, scene, finals, wanted)
-        matplotlib_view.write(scene, None, run / folder.ANIMATION)
+
+
+def draw_field(out: Path, scene: Scene) -> None:
+    from idvrl_fem.reporting.pictures import charts, matplotlib_view, render
+
+    with render.names_as_text():
+        if scene.is_line:
+            charts.space_time(out / folder.PICTURE, scene)
+            matplotlib_view.write(scene, None, out / folder.ANIMATION)
+        elif render.draw(scene, out / folder.PICTURE, out / folder.ANIMATION) != "PyVista":
+            _log.info("PyVista cannot draw here, so Matplotlib did (%s)", render.OPENGL_ADVICE)

@@ -29,6 +29,7 @@ CURVE_TABLE, CONTROL_TABLE, TARGET_TABLE = "learning_curve.csv", "controls.csv",
 CURVE_CHART, CONTROL_CHART, PROFILE_CHART = "learning_curve.png", "controls.png", "profile.png"
 COURSE_TABLE, COURSE_CHART, RANGE_CHART = "errors.csv", "errors.png", "ranges.png"
 PLACE_CHART = "places.png"
+READING_TABLE, READING_CHART = "readings.csv", "readings.png"
 PICTURE, ANIMATION = "field.png", "field.gif"
 
 _RESULTS = (
@@ -36,6 +37,8 @@ _RESULTS = (
     *(CURVE_CHART, CONTROL_CHART, PROFILE_CHART, PICTURE, ANIMATION, COURSE_TABLE, COURSE_CHART),
     *(RANGE_CHART, PLACE_CHART),
 )
+# In a run's folder, files of these names are the user's own.
+OF_SIMULATIONS = (READING_TABLE, READING_CHART)
 _STATE = (RECORD, CHECKPOINT, POLICY, MESH, DECISIONS)
 
 

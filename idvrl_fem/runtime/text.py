@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -66,3 +67,7 @@ def number(value: float | None) -> str:
     if value is None or value != value:
         return "not known"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def place(point: Iterable[float]) -> str:
+    return ", ".join(f"{axis} = {value:.6g}" for axis, value in zip("xyz", point, strict=False))

@@ -1,14 +1,16 @@
-"""Two questions to a plant's linear part: how much its noise does, and whether its steps dip."""
+"""Questions to a plant's linear part: how much its noise does, and what its steps get wrong."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _SAMPLED_VALUES, _FEWEST_ROLLOUTS, _MOST_ROLLOUTS = 500_000, 32, 2048
+_POWER_ITERATIONS = 60
 
 
 @np.errstate(all="ignore")
@@ -47,4 +49,31 @@ def deepest_dip(plant: Plant) -> float:
         loads[:, loads.min(axis=0) * loads.max(axis=0) >= -1e-6 * np.ptp(loads, axis=0) ** 2]
     )
     found = plant.solver.solved(np.pad(loads, ((0, 0), (0, 1))))
-    return float((-found.min(axis=0) / found.max(axis=0).clip(min=1e-300)).max())
+    found = found[:, found.max(axis=0) > 0]
+    return float((-found.min(axis=0) / found.max(axis=0)).max(initial=0))
+
+
+def fastest_growth(plant: Plant) -> float:
+    """The rate of the fastest mode that grows, if a step could be too long for it. Otherwise 0."""
+    dynamics, reach = plant.dynamics, plant.theta * plant.time_step
+    sizes, own = dynamics.rate.sum(axis=1), dynamics.rate.diagonal() > 0
+    if not (
+        np.array_equal(own, dynamics.evolving) and (abs(dynamics.rate).sum(axis=1)[~own] == 0).all()
+    ):
+        return 0.0
+    # Diffusion and transport leave a uniform field alone, so these are the rates of reaction.
+    each = dynamics.fields[:, None] == np.unique(dynamics.fields)
+    rates, rows = -(dynamics.stiffness @ (1.0 * each)), sizes > 1e-6 * dynamics.rate.diagonal()
+    bound = (np.where(each, rates, np.abs(rates)).sum(axis=1)[rows] / sizes[rows]).max(initial=0)
+    if bound * reach < 1:
+        return 0.0
+    # A step that is short enough for all modes amplifies the fastest one most.
+    solver = LinearSolver(
+        2 * bound * dynamics.rate + dynamics.stiffness, plant.numerics.dimension, "auto"
+    )
+    mode: Floats = 1.0 + np.random.default_rng(0).random((plant.size, 1))
+    gains = []
+    for _ in range(_POWER_ITERATIONS):
+        mode = solver.solved(dynamics.rate @ (mode / np.linalg.norm(mode)))
+        gains.append(np.log(np.linalg.norm(mode)))
+    return max(0.0, float(2 * bound - np.exp(-np.mean(gains[_POWER_ITERATIONS // 2 :]))))

@@ -21,7 +21,8 @@ class Forcing:
         testing = plant.theta * channel.testing
         if self._shape is None:
             testing = sparse.diags_array(channel.gain) @ testing
-        self._white = backend.operator(math.sqrt(plant.time_step) * channel.root)
+        self._substeps = plant.noise_substeps
+        self._white = backend.operator(math.sqrt(plant.time_step / self._substeps) * channel.root)
         self._project = backend.operator(channel.profiles)
         self._noise_load = backend.operator(testing / math.sqrt(plant.rho))
         self._control_load = backend.operator(
@@ -41,7 +42,8 @@ class Forcing:
         self._is_quiet = quiet or not self._has_noise
         if self._is_quiet:
             return
-        self._white(self.draws.at(step), self.noise)
+        for k in range(self._substeps):
+            self._white(self.draws.at(self._substeps * step + k), self.noise, k > 0)
         self._project(self.noise, self._projection)
         self.draws.add(self._projection, projection, -1.0)
         self._noise_load(self.noise, self._tested)

@@ -56,22 +56,26 @@ class Jacobians:
         factors = OwnFactors(self._plant.step_matrix, self._terms.pattern, self._host)
         return factors, [factors.slots(rows, columns) for _, rows, columns in self._colours]
 
-    def renew(self, y: Batch, step: Batch, context: StepContext) -> None:
-        """Give each rollout the factor of its own Jacobian, which finite differences find."""
+    def renew(self, y: Batch, step: Batch, context: StepContext, share: float = 1e-7) -> None:
+        """Give each rollout the factor of its own Jacobian, which finite differences find.
+
+        They are this `share` of the field. At a kink, they are taken on the side of `step`.
+        """
         (factors, slots), fields = self._own, self._plant.dynamics.fields
         perturbed, plain, change = (self._host.zeros(*y.shape) for _ in range(3))
         sizes = np.abs(y) + 1e-3 * np.nan_to_num(np.abs(step), posinf=0)
         perturbations = np.array(
             [sizes[fields == k].max(axis=0, initial=0) for k in range(fields.max() + 1)]
         )
-        perturbations = np.where(perturbations > 0, 1e-7 * perturbations, 1e-9)
+        perturbations = np.where(perturbations > 0, share * perturbations, 1e-9)[fields]
+        perturbations = np.where(step < 0, -perturbations, perturbations)
         factors.start_over(y.shape[1])
         self._add(y, context, plain)
         for (own, rows, columns), places in zip(self._colours, slots, strict=True):
             perturbed[:] = y
-            perturbed[own] += perturbations[fields[own]]
+            perturbed[own] += perturbations[own]
             np.negative(plain, out=change)
             self._add(perturbed, context, change)
-            factors.values[places] -= change[rows] / perturbations[fields[columns]]
+            factors.values[places] -= change[rows] / perturbations[columns]
         factors.factor()
         self.are_own = True

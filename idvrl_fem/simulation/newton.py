@@ -14,11 +14,12 @@ from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Batch, Bools, Floats
 from idvrl_fem.simulation.anderson import Anderson
+from idvrl_fem.simulation.balancing import Balancer
 from idvrl_fem.simulation.jacobians import Jacobians
 
 # Of the step's change, and of the state.
 _TOLERANCE, _ROUND_OFF = 1e-4, 1e-12
-_MOST_ITERATIONS = 150
+_MOST_ITERATIONS, _BEFORE_BALANCING = 150, 12
 _THRIFTY_ITERATIONS = 50  # After these, every step gets a new Jacobian.
 _LEAST_DAMPING = 1e-6
 
@@ -32,6 +33,9 @@ class Newton:
         self._add = plant.dynamics.terms.on(self._host, plant.theta * plant.time_step)
         self._subtract = self._host.operator(-plant.step_matrix)
         self._jacobians = Jacobians(plant, self._host, self._add)
+        self._balancer = None
+        if plant.dynamics.terms.reads_rate:
+            self._balancer = Balancer(plant, self._host, self._add, self._jacobians)
         rows = np.flatnonzero(plant.dynamics.evolving)
         self._watched = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
 
@@ -63,7 +67,7 @@ class Newton:
         damping, first, tries = np.ones_like(size), size, 0
         active = is_sound & ~(size <= enough)
         self._anderson.forget()
-        for count in range(_MOST_ITERATIONS):
+        for count in range(_BEFORE_BALANCING if self._balancer else _MOST_ITERATIONS):
             if not active.any():
                 break
             trial[:] = y
@@ -102,6 +106,8 @@ class Newton:
         self._anderson.improve(trial, step)
         y += np.where(self._norm(trial) < 3 * size, trial, step)
         converged = size <= enough
+        if self._balancer:
+            converged = self._balancer.finish(y, right, context, converged)
         y[:, ~converged] = np.nan
         return y, is_sound & ~converged
 

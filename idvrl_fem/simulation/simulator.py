@@ -46,15 +46,18 @@ class FieldSimulator:
     blows up turns non-finite and leaves the others alone; callers silence NumPy's warnings.
     """
 
-    def __init__(self, plant: Plant, device: str = "host", threads: int = 1) -> None:
+    def __init__(
+        self, plant: Plant, device: str = "host", threads: int = 1, starts: Floats | None = None
+    ) -> None:
+        """`starts` holds equally likely states in columns, in place of the plant's own."""
         self.takes_tensors, self._place = device != "host", (device, threads)
         self.backend = backend = make_backend(
             plant.numerics.precision, plant.single_precision_suffices, device, threads
         )
         self._attach(plant, Stepper(plant, backend, threads))
         drift = plant.start.drift and plant.start.drift(backend)
-        self._starts = Starts(plant.start.state[:, None], drift)
-        if plant.start.warm_up:
+        self._starts = Starts(plant.start.state[:, None] if starts is None else starts, drift)
+        if plant.start.warm_up and starts is None:
             self._starts = warmed_up(self.integrator, self._starts)
 
     def _attach(self, plant: Plant, stepper: Stepper) -> None:
@@ -136,9 +139,10 @@ class FieldSimulator:
 
     # Other simulators.
 
-    def with_parts_of(self, plant: Plant) -> Self:
+    def with_parts_of(self, plant: Plant, starts: Floats | None = None) -> Self:
         """For a plant with the same dynamics and start, which need not be set up again."""
         other = copy.copy(self)
+        other._starts = self._starts if starts is None else replace(self._starts, states=starts)
         other._attach(plant, copy.copy(self.integrator.stepper))
         return other
 
@@ -157,9 +161,9 @@ class FieldSimulator:
         is_safe = is_own and not self.plant.cost.functional and (terms is None or terms.is_ours)
         return self.copy() if has_room and is_safe and self.plant.size > _LONG_STEPS else None
 
-    def like(self, plant: Plant) -> "FieldSimulator":
+    def like(self, plant: Plant, starts: Floats | None = None) -> "FieldSimulator":
         """On the same device."""
-        return FieldSimulator(plant, *self._place)
+        return FieldSimulator(plant, *self._place, starts)
 
     # What the batch holds, with a column for each rollout.
 

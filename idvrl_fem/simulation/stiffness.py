@@ -18,8 +18,9 @@ from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 WATCHED = LANES // 2  # Each state has a disturbed one beside it.
-_VISITS = 5
+_SPANS, _HARMLESS = 8, 0.1
 _STEPS_BEFORE_BLOW_UP = 6
+_Case = tuple[Floats, Floats, float]  # States, inputs and ranges, and the time.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class StiffnessEstimator:
         self._plant, self._host = plant, Host(np.float64)
         self._add = plant.dynamics.terms.on(self._host, plant.theta * plant.time_step)
         self._solve = plant.solver.on(self._host)
+        self._buffers = [self._host.zeros(plant.size, LANES) for _ in range(3)]
+        self._evolving = plant.dynamics.evolving[:, None]
 
     def before_any_rollout(self) -> Stiffness:
         start = self._plant.start
@@ -53,53 +56,90 @@ class StiffnessEstimator:
     def along(
         self, simulator: FieldSimulator, controller: Callable[[int, Batch], Batch]
     ) -> Stiffness:
-        """On `WATCHED` rollouts: at a few times, and before the first of them blows up."""
-        steps, found, has_blown_up = simulator.steps, Stiffness(), False
-        visits = np.linspace(0, steps - 1, _VISITS + 1).round()[1:]
-        recent: deque[tuple[Floats, Floats, float]] = deque(maxlen=_STEPS_BEFORE_BLOW_UP)
-        simulator = simulator.unpaired()
-        observation = simulator.reset(0, range(WATCHED))
-        for step in range(steps):
-            control = simulator.backend.constant(controller(step, observation))
-            observation = simulator.step(control)[0]
-            states, t = simulator.states(), min(step + 1, steps - 1) * simulator.time_step
-            if step in visits:
-                found |= self.at(states, simulator.values(), t)
+        """On `WATCHED` rollouts, of which half are also tried with other inputs and ranges.
+
+        One power iteration screens every step. The worst step of each span of time gets them all,
+        and so do those before the first rollout blows up.
+        """
+        plant, to_numpy, random = self._plant, simulator.backend.to_numpy, np.random.default_rng(0)
+        recent: deque[_Case] = deque(maxlen=_STEPS_BEFORE_BLOW_UP)
+        worst: dict[int, tuple[float, _Case]] = {}
+        found, has_blown_up, ends = Stiffness(), False, self._ends()
+        rough = random.normal(size=(plant.size, WATCHED)) * plant.dynamics.evolving[:, None]
+        mode: Floats = rough
+        states = simulator.starts
+        levels = np.hstack(
+            [np.tile([0.0, 1.0], (len(ends[0]), 1)), np.zeros((len(ends[0]), WATCHED // 2 - 2))]
+        )
+
+        def screen(after: Batch, context: StepContext) -> None:
+            nonlocal states, mode, found, has_blown_up
+            before, values = states, np.array(to_numpy(context.values[:, :WATCHED]), dtype=float)
+            states = np.array(to_numpy(after[:, :WATCHED]), dtype=float)
+            case = before, values, context.t
+            recent.append(case)
             if not has_blown_up and (blown := ~np.isfinite(states).all(axis=0)).any():
                 has_blown_up = True
-                for earlier, values, then in recent:
-                    found |= Stiffness(self.at(earlier[:, blown], values[:, blown], then).stiff)
-            recent.append((states, simulator.values(), t))
+                for earlier, given, t in recent:
+                    found |= Stiffness(self.at(earlier[:, blown], given[:, blown], t).stiff)
+            levels[:, 2:] = (2 * random.random(levels[:, 2:].shape) - 0.5).clip(0, 1)
+            values, tried = values.copy(), ends[0] + levels * (ends[1] - ends[0])
+            np.copyto(values[:, WATCHED // 2 :], tried, where=np.isfinite(tried))
+            mode = mode + 0.3 * rough
+            mode, gains = self._iterated(case[0], values, context.t, mode)[:2]
+            span, gain = int(_SPANS * context.t / plant.time_step / plant.steps), gains.max()
+            if gain > worst.get(span, (_HARMLESS, case))[0]:
+                worst[span] = gain, (case[0], values, context.t)
+
+        simulator = simulator.unpaired().watched_by(screen)
+        observation = simulator.reset(0, range(WATCHED))
+        states = simulator.states()
+        for step in range(simulator.steps):
+            control = simulator.backend.constant(controller(step, observation))
+            observation = simulator.step(control)[0]
+        for _, case in worst.values():
+            found |= self.at(*case)
         return found
+
+    def _ends(self) -> Floats:
+        """Of the inputs and the ranges, as two columns."""
+        ranges = np.reshape([(it.least, it.greatest) for it in self._plant.ranges], (-1, 2))
+        return np.hstack([self._plant.drive.bounds, ranges.T])[..., None]
+
+    def _iterated(
+        self, states: Floats, values: Floats, t: float, mode: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """The next mode and its gain in the largest entry, then a disturbance and its response."""
+        count, (state, right, _) = states.shape[1], self._buffers
+        own, disturbed = slice(count), slice(count, 2 * count)
+        sizes = np.abs(states * self._evolving).max(axis=0)
+        sizes = 1e-6 * np.where(sizes > 0, sizes, np.nanmax(sizes, initial=0) or 1.0)
+        perturbation = mode * (sizes / np.abs(mode).max(axis=0).clip(min=1e-300))
+        state[:, own], state[:, disturbed], right[:] = states, states + perturbation, 0
+        given = np.ascontiguousarray(values[:, np.arange(LANES) % count])
+        self._add(state, StepContext(t, state, given), right)
+        right[:, own] = right[:, disturbed] - right[:, own]
+        after = self._solved(count)
+        largest = np.nan_to_num(np.abs(after).max(axis=0), posinf=0)
+        mode = np.where(largest > 0, after / largest.clip(min=1e-300), 0.0)
+        return mode, np.nan_to_num(largest / sizes), perturbation, after
+
+    def _solved(self, count: int) -> Floats:
+        _, right, response = self._buffers
+        right[:, count:], response[:] = 0, 0
+        self._solve(right, response)
+        return np.asarray(response[:, :count] * self._evolving)
 
     @np.errstate(all="ignore")
     def at(self, states: Floats, values: Floats, t: float) -> Stiffness:
-        plant, count = self._plant, states.shape[1]
-        evolving = plant.dynamics.evolving[:, None]
-        sizes = np.abs(states * evolving).max(axis=0)
-        sizes = 1e-6 * np.where(sizes > 0, sizes, np.nanmax(sizes, initial=0) or 1.0)
-        state, right, response = (self._host.zeros(plant.size, LANES) for _ in range(3))
-        own, disturbed = slice(count), slice(count, 2 * count)
-        state[:] = np.nan_to_num(states[:, :1])
-        context = StepContext(t, state, np.ascontiguousarray(values[:, np.arange(LANES) % count]))
-
-        def solved() -> Floats:
-            right[:, count:], response[:] = 0, 0
-            self._solve(right, response)
-            return np.array(response[:, own] * evolving)
-
-        after: Floats = np.random.default_rng(0).normal(size=states.shape) * evolving
-        shares = []
+        mode: Floats = np.random.default_rng(0).normal(size=states.shape) * self._evolving
+        shares, count = [], states.shape[1]
         for _ in range(12):
-            perturbation = after * sizes / np.abs(after).max(axis=0).clip(min=1e-300)
-            state[:, own], state[:, disturbed], right[:] = states, states + perturbation, 0
-            self._add(state, context, right)
-            right[:, own] = right[:, disturbed] - right[:, own]
-            after = solved()
+            mode, _, perturbation, after = self._iterated(states, values, t, mode)
             shares.append(np.linalg.norm(after, axis=0) / np.linalg.norm(perturbation, axis=0))
         share = np.nan_to_num(np.prod(shares[-4:], axis=0) ** 0.25, posinf=0)
-        right[:, own] = plant.dynamics.rate @ perturbation
+        self._buffers[1][:, :count] = self._plant.dynamics.rate @ perturbation
         squares = np.square(perturbation).sum(axis=0)
         pushes_on = (after * perturbation).sum(axis=0) > 0.8 * shares[-1] * squares
-        grows = pushes_on & (((after + solved()) * perturbation).sum(axis=0) > squares)
+        grows = pushes_on & (((after + self._solved(count)) * perturbation).sum(axis=0) > squares)
         return Stiffness(float((share * ~grows).max()), float((share * grows).max()))

@@ -49,6 +49,11 @@ class FiniteDifferenceSpace(SimplexSpace):
             rows_at_nodes(np.ones((len(nodes), 1)), nodes[:, None], self.size),
         )
 
+    @property
+    def simplex_cells(self) -> Ints:
+        each = len(self.mesh.cells) // len(self._first_corners)
+        return np.arange(len(self.mesh.cells)) // each * each
+
     def gradient(self, axis: int) -> Sparse:
         behind = self._corners(self._offsets * (np.arange(self.mesh.dimension) != axis))
         ends = np.column_stack([behind, behind + self._strides[axis]])

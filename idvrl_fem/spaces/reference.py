@@ -6,16 +6,6 @@ from scipy.special import roots_jacobi
 from idvrl_fem.mesh.simplices import corner_pairs
 from idvrl_fem.runtime.arrays import Floats
 
-# A quadratic cell as linear ones.
-SUBCELLS = {
-    1: [[0, 2], [2, 1]],
-    2: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
-    3: [
-        *([0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3]),
-        *([4, 9, 5, 6], [4, 9, 6, 8], [4, 9, 8, 7], [4, 9, 7, 5]),
-    ],
-}
-
 
 def basis(barycentric: Floats, degree: int) -> Floats:
     """The basis functions, along the last axis, at the given barycentric coordinates."""

@@ -1,4 +1,7 @@
-"""A space on the cross-section of a body of revolution: every integral gets the weight 2πr."""
+"""A space on the cross-section of a body of revolution, or along the radius of a ball.
+
+Every integral gets the weight 2πr, or 4πr².
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,21 +16,22 @@ from idvrl_fem.spaces.space import Form, Quadrature, Space
 
 
 class Revolved(Space):
-    def __init__(self, plane: Space, radial_axis: int) -> None:
+    def __init__(self, plane: Space, radial_axis: int, is_spherical: bool = False) -> None:
         self._plane, self._axis, self.engine = plane, radial_axis, plane.engine  # type: ignore[misc]
         self.mesh, self.element, self.degree = plane.mesh, plane.element, plane.degree
-        self.nodes, self.size = plane.nodes, plane.size
+        self.nodes, self.size, self._is_spherical = plane.nodes, plane.size, is_spherical
 
-    def _circles(self, quadrature: Quadrature) -> Floats:
+    def density(self, points: Floats) -> Floats:
         """On the axis too, something must be left, or a node there would have no mass at all."""
-        radii = quadrature.points[:, self._axis]
-        return np.asarray(2 * np.pi * np.maximum(radii, 1e-9 * self.mesh.extent[self._axis]))
+        radii = np.maximum(points[:, self._axis], 1e-9 * self.mesh.extent[self._axis])
+        return np.asarray(4 * np.pi * radii**2 if self._is_spherical else 2 * np.pi * radii)
 
     def _weighted(self, quadrature: Quadrature) -> Quadrature:
-        return replace(quadrature, weights=quadrature.weights * self._circles(quadrature))
+        return replace(quadrature, weights=quadrature.weights * self.density(quadrature.points))
 
     def assemble(self, form: Form, coefficient: float | Floats = 1.0, axis: int = 0) -> Sparse:
-        return self._plane.assemble(form, coefficient * self._circles(self._plane.quadrature), axis)
+        weighted = coefficient * self.density(self._plane.quadrature.points)
+        return self._plane.assemble(form, weighted, axis)
 
     @cached_property
     def quadrature(self) -> Quadrature:
@@ -45,6 +49,10 @@ class Revolved(Space):
 
     def gradient(self, axis: int) -> Sparse:
         return self._plane.gradient(axis)
+
+    @property
+    def simplex_cells(self) -> Ints:
+        return self._plane.simplex_cells
 
     @property
     def drawn_cells(self) -> Ints:

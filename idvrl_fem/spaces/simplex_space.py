@@ -37,7 +37,7 @@ class SimplexSpace(Space):
     def drawn_cells(self) -> Ints:
         if self.degree == 1:
             return self.cell_nodes
-        pieces = reference.SUBCELLS[self.mesh.dimension]
+        pieces = simplices.SUBCELLS[self.mesh.dimension]
         return self.cell_nodes[:, pieces].reshape(-1, self.mesh.dimension + 1)
 
     @cached_property

@@ -36,6 +36,21 @@ class Quadrature:
             self.points[keep], self.weights[keep], self.cells[keep], self.values[keep]
         )
 
+    def lumped(self, merged: bool) -> tuple["Quadrature", Sparse]:
+        """For degree 1: each point gives its weight to the nodes, and takes their values.
+
+        If `merged`, a node has one point. Also returns the matrix that takes coefficients along.
+        """
+        entries, (count, size) = sparse.coo_array(self.values), self.values.shape
+        weights, nodes = self.weights[entries.row] * entries.data, entries.col
+        kept, new = np.arange(len(nodes)), np.arange(len(nodes))
+        if merged:
+            _, kept, new = np.unique(nodes, return_index=True, return_inverse=True)
+        totals, first = np.bincount(new, weights).astype(float), entries.row[kept]
+        means = sparse.csr_array((weights / totals[new], (new, entries.row)), (len(kept), count))
+        values = rows_at_nodes(np.ones((len(kept), 1)), nodes[kept, None], size)
+        return Quadrature(self.points[first], totals, self.cells[first], values), means
+
     def load(self, density: float | Floats = 1.0) -> Floats:
         return np.asarray(self.values.T @ (self.weights * density))
 
@@ -85,6 +100,15 @@ class Space(ABC):
     @abstractmethod
     def gradient(self, axis: int) -> Sparse:
         """From nodal coefficients to a derivative at the points of `quadrature`."""
+
+    @property
+    def simplex_cells(self) -> Ints:
+        """For each simplex, what `quadrature.cells` calls the cell that it is in."""
+        return np.arange(len(self.mesh.cells))
+
+    def density(self, points: Floats) -> Floats:
+        """The weight that all integrals have at these points."""
+        return np.ones(len(points))
 
     @cached_property
     def mass(self) -> Sparse:

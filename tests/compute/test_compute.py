@@ -239,7 +239,7 @@ def test_fused_polynomials_match_the_plain_evaluation(dtype, degree, points):
     assert polynomials_of(Mixed()) is not None
     for fuses in (True, False):
         found.append(backend.zeros(*state.shape) + 1)
-        add = Adder(terms.scope, terms.places[0], backend, 0.7, 0.1, fuses)
+        add = Adder(terms.scope, terms.places[0], backend, 0.7, 1.0, 0.1, fuses)
         add(state, StepContext(0.0, state, None), found[-1])
     np.testing.assert_allclose(*found, atol=100 * np.finfo(dtype).eps * np.abs(found[1]).max())
 

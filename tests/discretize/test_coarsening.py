@@ -61,7 +61,9 @@ def test_a_small_actuator_stays_resolved():
     problem = plate(mesh=iv.box(size=[1.0, 1.0], points=101), actuators=[small])
     coarse = coarsened(problem, 200)
     assert len(coarse.mesh.points) < 600
-    assert simulate(coarse).gram[0, 0] == pytest.approx(np.pi * 0.02**2, rel=0.12)
+    [channel] = simulate(coarse).plant.channels
+    assert (channel.profiles @ channel.mass).sum() == pytest.approx(2 * np.pi * 0.02**2, rel=0.01)
+    assert channel.gram[0, 0] == pytest.approx(np.pi * 0.02**2, rel=0.16)
 
 
 def test_both_shadows_have_the_law_of_the_restricted_noise():

@@ -6,7 +6,7 @@ import pytest
 
 import idvrl_fem as iv
 from problems import kuramoto_sivashinsky1d
-from tests.helpers import QUICK, rod
+from tests.helpers import QUICK, complaints, rod
 from tests.learning.paired.test_linear_plants import short
 from tests.reporting.test_outputs import Page
 
@@ -55,7 +55,7 @@ def test_the_report_says_what_feedback_bought():
     run = iv.train(short("quiet_rod"), iterations=20, **QUICK)
     saved = 100 * (1 - run.summary["objective"] / run.summary["schedule_objective"])
     assert f"Feedback bought {saved:.1f}%" in Page(run.path / "report.html").text
-    assert not run.summary["warnings"]
+    assert not complaints(run.summary)
 
 
 @pytest.mark.slow

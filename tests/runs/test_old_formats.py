@@ -66,7 +66,8 @@ def test_a_stored_regulator_keeps_its_problem_and_its_controls():
     assert problem.model_dump(exclude={"training"}) == run.problem.model_dump(exclude={"training"})
     again = iv.evaluate(run, **QUICK)
     assert again.summary["objective"] == pytest.approx(run.summary["objective"], rel=0.01)
-    np.testing.assert_allclose(again.field(), run.field(), atol=0.01)
+    # Format 2 took the table at each step's end, and not its mean over the step.
+    np.testing.assert_allclose(again.field(), run.field(), atol=0.02)
     assert iv.load_policy(run).set_points == {"wanted": (1, 2)}
     assert len(iv.train(problem, run.path, resume=True, iterations=4, **QUICK).history) == 4
 

@@ -10,7 +10,7 @@ from idvrl_fem.discretize.build import degree_of
 from idvrl_fem.discretize.coarsening.thinning import spacings, thinned
 from idvrl_fem.discretize.size import nodes_of
 from idvrl_fem.mesh import simplices
-from idvrl_fem.mesh.generate import box
+from idvrl_fem.mesh.generate import box_like
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.model.conditions import Periodic
@@ -95,7 +95,7 @@ def coarsened(problem: Problem, nodes: int, detail: float = 1.0) -> Problem:
 def _as_box(problem: Problem, factor: float, finest: float) -> Mesh | None:
     """Unless grading would save much. Finite differences have no choice."""
     mesh = problem.mesh
-    if mesh.grid is None or mesh.boundaries or mesh.regions or mesh.lower.any():
+    if mesh.grid is None or mesh.boundaries or mesh.regions:
         return None
     cells = np.array(mesh.grid) - 1
     plain = np.ceil(cells / factor).clip(min=np.minimum(cells, 2))
@@ -103,4 +103,4 @@ def _as_box(problem: Problem, factor: float, finest: float) -> Mesh | None:
     needs_grid = problem.discretization.backend == "fd" or problem.discretization.cells == "own"
     if needed.prod() > 2 * plain.prod() and not needs_grid:
         return None
-    return box(size=mesh.extent.tolist(), points=(needed + 1).astype(int).tolist())
+    return box_like(mesh, (needed + 1).astype(int).tolist())

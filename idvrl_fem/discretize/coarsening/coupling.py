@@ -1,5 +1,6 @@
 """Drive a coarse plant with a fine one's noise, so that it can serve as a control variate."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,26 +9,34 @@ from scipy.sparse.linalg import splu
 
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.plant.display import Display
 from idvrl_fem.plant.parts import Channel
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.runtime.arrays import Sparse
+from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.spaces.space import rows_at_nodes
 
 _POINTS_AT_ONCE = 100_000
 
 
-def _restriction(fine: Plant, coarse: Plant) -> Sparse:
-    """From loads on the fine unknowns to loads on the coarse ones."""
-    mesh, nodes = Mesh(coarse.display.nodes, coarse.display.cells), fine.display.nodes
+def interpolation(display: Display, points: Floats) -> Sparse:
+    """From values at its nodes to those at the points, linear between them."""
+    mesh = Mesh(display.nodes, display.cells)
     reach = 0.2 * float(np.median(mesh.cell_measures) ** (1 / mesh.dimension))
-    found = (
-        locate(mesh, it, reach) for it in np.array_split(nodes, -(-len(nodes) // _POINTS_AT_ONCE))
-    )
-    values = sparse.vstack(
-        [rows_at_nodes(weights, mesh.cells[cells], len(mesh.points)) for cells, weights in found]
-    )
+    parts = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
+    found = (locate(mesh, it, reach) for it in parts)
+    rows = [rows_at_nodes(weights, mesh.cells[cells], len(mesh.points)) for cells, weights in found]
+    return sparse.vstack(rows, format="csr")
+
+
+def _restricted_roots(fine: Plant, coarse: Plant) -> list[Sparse]:
+    """For each channel, from the fine plant's normals to loads on the coarse unknowns."""
+    values, roots = interpolation(coarse.display, fine.display.nodes), []
     each = sparse.block_diag([values] * len(fine.display.fields), format="csr")
-    return sparse.csr_array((each @ coarse.display.extension).T @ fine.display.extension)
+    restriction = (each @ coarse.display.extension).T @ fine.display.extension
+    for given, own in zip(fine.channels, coarse.channels, strict=True):
+        is_tested = sparse.diags_array(1.0 * (abs(own.testing).sum(axis=1) > 0))
+        roots.append(sparse.csr_array(is_tested @ restriction @ given.testing @ given.root))
+    return roots
 
 
 def _small_root(root: Sparse) -> Sparse:
@@ -43,30 +52,18 @@ def _small_root(root: Sparse) -> Sparse:
     )
 
 
-def _with_noise(channel: Channel, root: Sparse) -> Channel:
-    """`root` gives the noise as a load on the unknowns. The controls act as before."""
-    (size, normals), entries = root.shape, channel.mass.shape[0]
-    return replace(
-        channel,
-        mass=sparse.block_diag([channel.mass, sparse.csr_array((size, size))], format="csr"),
-        root=sparse.vstack([sparse.csr_array((entries, normals)), root], format="csr"),
-        profiles=sparse.hstack(
-            [channel.profiles, sparse.csr_array((channel.profiles.shape[0], size))], format="csr"
-        ),
-        testing=sparse.hstack([channel.testing, sparse.eye_array(size)], format="csr"),
-    )
+def _with_noise(plant: Plant, roots: Iterable[Sparse]) -> Plant:
+    return replace(plant, channels=list(map(Channel.with_noise, plant.channels, roots)))
+
+
+def shadowing(fine: Plant, coarse: Plant) -> Plant:
+    """The coarse plant under the fine one's noise."""
+    return coarse if np.isinf(fine.rho) else _with_noise(coarse, _restricted_roots(fine, coarse))
 
 
 def shadows(fine: Plant, coarse: Plant) -> tuple[Plant, Plant]:
     """Two coarse plants of one law. The first takes the fine plant's normals, the second few."""
     if np.isinf(fine.rho):
         return coarse, coarse
-    restriction, roots = _restriction(fine, coarse), []
-    for given, own in zip(fine.channels, coarse.channels, strict=True):
-        is_tested = sparse.diags_array(1.0 * (abs(own.testing).sum(axis=1) > 0))
-        roots.append(sparse.csr_array(is_tested @ restriction @ given.testing @ given.root))
-    first, second = (
-        replace(coarse, channels=list(map(_with_noise, coarse.channels, it)))
-        for it in (roots, map(_small_root, roots))
-    )
-    return first, second
+    roots = _restricted_roots(fine, coarse)
+    return _with_noise(coarse, roots), _with_noise(coarse, map(_small_root, roots))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from idvrl_fem.evaluation.summary import best_known
@@ -71,6 +72,20 @@ def control_signals(path: Path, time_step: float, controls: Floats, names: Seque
         figure.legend(
             lines, [" " + name[:40] for name in names], loc="outside right upper", frameon=False
         )
+    figure.savefig(path)
+
+
+def readings(path: Path, times: Floats, values: Floats, names: Sequence[str]) -> None:
+    figure = _figure()
+    axes = figure.subplots()
+    lines = axes.plot(times, values)
+    if len(lines) > 10:  # The colours would repeat.
+        for line, colour in zip(
+            lines, colormaps["viridis"](np.linspace(0, 0.95, len(lines))), strict=True
+        ):
+            line.set_color(colour)
+    axes.set(xlabel="t", ylabel="reading")
+    figure.legend(lines, [" " + it[:50] for it in names], loc="outside right upper", frameon=False)
     figure.savefig(path)
 
 
@@ -157,7 +172,7 @@ def sweeps(path: Path, cases: list[list[dict[str, Any]]]) -> None:
 
 def space_time(path: Path, scene: Scene) -> None:
     figure, order = _figure(4.2), np.argsort(scene.points[:, 0])
-    panels = figure.subplots(1, len(scene.panels), sharey=True)
+    panels = figure.subplots(1, len(scene.panels), sharey=True, squeeze=False)[0]
     for panel, (axes, values) in enumerate(zip(panels, scene.values, strict=True)):
         colours, limits = scene.colours(panel)
         x, levels = scene.points[order, 0], np.linspace(*limits, 25)

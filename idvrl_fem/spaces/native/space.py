@@ -63,6 +63,11 @@ class NativeSpace(Space):
             self._rows(np.tile(self._nodes.basis.values(at), (geometry.count, 1)), cells),
         )
 
+    @property
+    def simplex_cells(self) -> Ints:
+        parents = self._geometry.simplices.parents
+        return np.unique(parents, return_index=True)[1][parents]
+
     def gradient(self, axis: int) -> Sparse:
         return self._gradient(axis)
 

@@ -13,7 +13,7 @@ import idvrl_fem as iv
 from benchmarks.feedback_tasks import RUNAWAY_REFERENCE, TASKS
 from idvrl_fem.rollout.rollouts import roll_out
 from idvrl_fem.simulation.simulator import FieldSimulator
-from tests.helpers import QUICK, rod, simulate, trainer_of
+from tests.helpers import QUICK, complaints, rod, simulate, trainer_of
 
 SILENT = iv.Noise(rho=math.inf)
 
@@ -45,7 +45,7 @@ LINEAR = {
 def test_a_linear_task_ends_at_its_optimum(case):
     summary = iv.train(LINEAR[case](), iterations=25, **QUICK).summary
     assert abs(excess(summary)) < 0.01
-    assert not summary["warnings"]
+    assert not complaints(summary)
 
 
 @pytest.mark.slow

@@ -1,0 +1,227 @@
+"""Run a plant without training: by itself, or under any controller."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from idvrl_fem.evaluation.discrepancy import is_stable
+from idvrl_fem.evaluation.recording import Recording, check_room, record
+from idvrl_fem.evaluation.rollouts import IDLE, Case, mean_and_error
+from idvrl_fem.jobs import controllers
+from idvrl_fem.jobs.devices import gpu_for, plain_memory_errors, simulator_on
+from idvrl_fem.jobs.optimal import OptimalController, case_of
+from idvrl_fem.jobs.plants import DISCRETIZATION_KEYS, build_plant, varied, with_settings
+from idvrl_fem.jobs.resolution import resolution as estimated_errors
+from idvrl_fem.jobs.schemes import implicit, scheme_of, watch, watched
+from idvrl_fem.mesh.mesh import Mesh
+from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.remesh import remesh
+from idvrl_fem.plant.plant import Plant
+from idvrl_fem.reporting.messages import Messages
+from idvrl_fem.reporting.simulations import write_simulation
+from idvrl_fem.reporting.summary_text import resolution_text
+from idvrl_fem.rollout.rollouts import seed_for
+from idvrl_fem.runs import folder
+from idvrl_fem.runs.run import Run, load_policy
+from idvrl_fem.runs.trained_policy import TrainedPolicy
+from idvrl_fem.runtime import launchers
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.progress import doing
+from idvrl_fem.runtime.text import number
+from idvrl_fem.runtime.threads import one_thread_pool
+from idvrl_fem.simulation.simulator import FieldSimulator
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """`readings` are shaped (rollouts, periods + 1, fields, *sensors), from t = 0 on.
+
+    `controls` are shaped (rollouts, periods, actuators). `resolution` is as in a run's summary.
+    """
+
+    times: Floats
+    nodes: Floats
+    readings: Floats
+    controls: Floats
+    objective: float
+    objective_stderr: float
+    resolution: dict[str, float | None]
+    warnings: list[str]
+    _fields: dict[str, Floats]
+
+    def __repr__(self) -> str:
+        return f"Simulation({len(self.controls)} rollouts, objective {number(self.objective)})"
+
+    def field(self, name: str | None = None) -> Floats:
+        """The first rollout, shaped (times, nodes). By default of the equation's first field."""
+        if name is not None and name not in self._fields:
+            raise InputError(unknown_name("field", name, self._fields))
+        return self._fields[name or next(iter(self._fields))].copy()
+
+
+def simulate(
+    problem: Problem,
+    controller: Any = None,
+    *,
+    rollouts: int = 1,
+    seed: int = 0,
+    parameters: dict[str, Any] | None = None,
+    out: str | Path | None = None,
+    mesh: Mesh | str | Path | None = None,
+    resolution: int | None = None,
+    overwrite: bool = False,
+    plots: bool = True,
+    verbose: bool = True,
+    **settings: Any,
+) -> Simulation:
+    """Run the plant, and check its step and its mesh. It needs no target and no actuator.
+
+    `controller` is None, a `Run` or its policy, what `optimal_controller` gives, a dict from an
+    actuator's name to a formula or table of t, the path of a log with such columns, or a function
+    `(readings, t) -> controls` on batches. `parameters` gives some of them other values, and
+    `settings` may change the discretization. With `out`, the results are written to that folder.
+    """
+    launchers.ranks()  # Refuses mpiexec.
+    if not isinstance(problem, Problem):
+        raise InputError("give a Problem. load_problem(path) reads one from a file")
+    for key in set(settings) - set(DISCRETIZATION_KEYS):
+        raise InputError(unknown_name("setting", key, DISCRETIZATION_KEYS))
+    if isinstance(rollouts, bool) or not isinstance(rollouts, int | np.integer) or rollouts < 1:
+        raise InputError(f"rollouts must be a whole number from 1 up, not {rollouts!r}")
+    if out is not None:
+        _refuse_if_taken(Path(out), overwrite)
+    if isinstance(controller, str | Path):
+        controller = Run(controller) if Path(controller).is_dir() else Path(controller)
+    was_implicit = False
+    if isinstance(controller, Run):
+        problem, was_implicit = _with_learned_places(problem, controller), _was_implicit(controller)
+        controller = load_policy(controller)
+    with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
+        problem = remesh(varied(problem, parameters or {}), mesh, resolution)
+        # One batch is quick in any precision, and nothing tells how small a change matters.
+        exact = {"precision": "float64"} if problem.training.precision == "auto" else {}
+        problem = with_settings(problem, exact | settings | {"seed": seed})
+        plant = build_plant(problem, rollouts=int(rollouts))
+        check_room(plant, rollouts)
+        if was_implicit and problem.training.nonlinear == "auto":
+            plant = implicit(plant)
+        case, is_users = _case(controller, problem, plant)
+        with doing("Simulating"), np.errstate(all="ignore"):
+            simulator, found = _recorded(problem, plant, case, int(rollouts), is_users)
+        objective, error = _objective(found, simulator.is_deterministic)
+        # The user's function may keep a state, or a log. So it is not called again.
+        checked = controllers.replay(found.controls.swapaxes(0, 1)) if is_users else case
+        errors = estimated_errors(
+            *(problem, simulator, checked, seed_for(seed, "resolution")),
+            is_trusted=partial(is_stable, simulator, checked) if is_users else lambda: True,
+        )
+        plant, cost = simulator.plant, simulator.plant.cost
+        if cost.targets or cost.functional:
+            spread = f" ± {number(error)}" if error > 0 else ""
+            _log.info("Objective %s%s.", number(objective), spread)
+        if text := resolution_text(errors):
+            _log.info("%s", text)
+        if out is not None:
+            summary = plant.facts | {"nonlinear": scheme_of(plant), "rho": plant.rho}
+            summary |= {"rollouts": int(rollouts), "seed": int(seed), "objective": objective}
+            summary |= {"objective_stderr": error, "resolution": errors}
+            with folder.claimed(Path(out)):
+                _refuse_if_taken(Path(out), overwrite)
+                folder.clear(Path(out), results_only=True)
+                for name in folder.OF_SIMULATIONS:
+                    Path(out, name).unlink(missing_ok=True)
+                summary["warnings"] = messages.warnings
+                write_simulation(Path(out), plant, found, summary, plots)
+            _log.info("Saved in %s.", out)
+    display = plant.display
+    values = display.nodal_values(found.states).swapaxes(1, 2)
+    return Simulation(
+        *(found.times, display.nodes, found.readings, found.controls, objective, error, errors),
+        *(messages.warnings, dict(zip(display.fields, values, strict=True))),
+    )
+
+
+def _refuse_if_taken(out: Path, overwrite: bool) -> None:
+    if (out / folder.RECORD).exists():
+        raise InputError(
+            f"{out} holds a run, which a simulation never replaces. Give another --out"
+        )
+    if not overwrite:
+        folder.refuse_if_taken(out, "Give --overwrite or another --out")
+        for name in (it for it in folder.OF_SIMULATIONS if (out / it).exists()):
+            raise InputError(f"{out} already holds {name}. Give --overwrite or another --out")
+
+
+def _was_implicit(run: Run) -> bool:
+    return (run.path / folder.SUMMARY).is_file() and run.summary.get("nonlinear") == "implicit"
+
+
+def _with_learned_places(problem: Problem, run: Run) -> Problem:
+    if not problem.has_movable_parts or len((own := run.problem).actuators) != len(
+        problem.actuators
+    ):
+        return problem
+    actuators = [
+        part.replace(center=learned.center) if part.movable and learned.movable else part
+        for part, learned in zip(problem.actuators, own.actuators, strict=True)
+    ]
+    moves = problem.sensors.movable and own.sensors.movable
+    sensors = problem.sensors.replace(points=own.sensors.points) if moves else problem.sensors
+    return problem.replace(actuators=actuators, sensors=sensors)
+
+
+def _case(controller: Any, problem: Problem, plant: Plant) -> tuple[Case, bool]:
+    """Also whether it runs the user's code."""
+    if controller is None:
+        return IDLE, False
+    if not problem.actuators and controller != {}:
+        raise InputError("the problem has no actuator for a controller to act through")
+    if isinstance(controller, Mapping | Path):
+        return controllers.schedule(controller, problem, plant), False
+    if isinstance(controller, OptimalController):
+        return case_of(controller, plant), False
+    if isinstance(controller, TrainedPolicy):
+        controllers.check_fit(controller.core, controller.period, problem, plant)
+        return Case.of(controller.core), False
+    if not callable(controller):
+        raise InputError(
+            "a controller is a Run, what optimal_controller gives, a dict of inputs by name, or a "
+            f"function (readings, t), and not {type(controller).__name__}"
+        )
+    return controllers.of_function(controller, plant), True
+
+
+def _recorded(
+    problem: Problem, plant: Plant, case: Case, rollouts: int, is_users: bool
+) -> tuple[FieldSimulator, Recording]:
+    """The user's function runs once, so the scheme must suit whatever it may do."""
+    gpu = gpu_for(problem.training.device, worthwhile=False)
+    simulator = watched(plant, partial(simulator_on, gpu=gpu), None if is_users else case)
+    found = record(simulator, case, seed_for(problem.training.seed, "simulate"), rollouts)
+    watch(simulator, controllers.replay(found.controls.swapaxes(0, 1)) if is_users else case, False)
+    return simulator, found
+
+
+def _objective(found: Recording, is_deterministic: bool) -> tuple[float, float]:
+    is_sound = np.isfinite(found.readings[:, -1].reshape(len(found.objectives), -1)).all(axis=1)
+    values = found.objectives[is_sound := is_sound & np.isfinite(found.objectives)]
+    if not is_sound.all():
+        first = found.readings[is_sound.argmin()].reshape(found.readings.shape[1], -1)
+        share = np.isfinite(first).all(axis=1).mean()
+        _log.warning(
+            "%d of %d rollouts blew up, the first at about t = %s, and are left out of the "
+            "objective. If the solution should exist there, shorten the time step",
+            *((~is_sound).sum(), len(is_sound), number(share * found.times[-1])),
+        )
+    if len(values) == 1:
+        return float(values[0]), 0.0 if is_deterministic else math.nan
+    return mean_and_error(values)
