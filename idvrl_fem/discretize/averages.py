@@ -8,7 +8,14 @@ from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
-from idvrl_fem.discretize.cubature import Prisms, Samples, plain_samples, refined_samples, times_in
+from idvrl_fem.discretize.cubature import (
+    Prisms,
+    Samples,
+    bounds_in,
+    plain_samples,
+    refined_samples,
+    times_in,
+)
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.algebra import combined, separated, substituted
@@ -70,11 +77,14 @@ class Averages:
         return corners, sizes, of_simplices, of_points
 
     def steady(self, value: Coefficient) -> Floats:
-        if not isinstance(value, dict):
-            return np.asarray(self._steady(value))
+        """It must be finite."""
         found = np.zeros(len(self._all))
-        for entry, own in self._by_region(value):
-            found[own] = self._corrected(entry, own)[own]
+        for entry, own in (
+            self._by_region(value) if isinstance(value, dict) else [(value, self._all)]
+        ):
+            found[own] = (self._steady(entry) if own.all() else self._corrected(entry, own))[own]
+            if not np.isfinite(found).all():
+                sample(entry, self.quadrature.points[own])  # It names the place.
         return found
 
     def at(self, value: Coefficient, t: float) -> Floats:
@@ -129,9 +139,16 @@ class Averages:
             return values + value
         formula, span = parse(value), self._time_step * np.array([[step, step + 1.0]])
         for t, share in times_in(span, formula):
-            values[counts] += share * sample(value, quadrature.points[counts], t=t[0])
+            at = dict(zip(AXES, quadrature.points[counts].T, strict=False)) | {"t": t}
+            values[counts] += share * formula(at)
+        mesh = self._space.mesh
+        whole = np.array([[mesh.lower, mesh.lower + mesh.extent]])
+        if not bounds_in(formula, whole, span).rough.any():
+            return values
         corners, sizes, of_simplices, of_points = self._cells
-        amounts = np.bincount(of_points, quadrature.weights * np.abs(values))
+        amounts = np.bincount(
+            of_points, quadrature.weights * np.nan_to_num(np.abs(values), posinf=0)
+        )
         densities = np.bincount(of_points, quadrature.weights) / np.bincount(of_simplices, sizes)
         shares = (amounts / densities / np.bincount(of_simplices))[of_simplices]
         own = np.flatnonzero(np.bincount(of_points, counts)[of_simplices])
@@ -152,7 +169,7 @@ class Averages:
         better = _with_moments(
             (of_simplices[owners], points, weights, fine), quadrature, of_points, values
         )
-        missed = np.abs(np.bincount(of_points, quadrature.weights * (better - values))).sum()
+        missed = np.nansum(np.abs(np.bincount(of_points, quadrature.weights * (better - values))))
         return better if missed > _ORDINARY_ERROR * amounts.sum() else values
 
 

@@ -22,6 +22,13 @@ _TOLERANCE, _MOST_LEVELS, _DEGREE = 1e-5, 120, 5
 Samples = tuple[Ints, Floats, Floats, Floats]
 
 
+def bounds_in(formula: Formula, corners: Floats, spans: Floats) -> Interval:
+    """In the boxes around these corners, during these times."""
+    boxes = map(inside, corners.min(axis=1).T, corners.max(axis=1).T)
+    found = bounds_of(formula, dict(zip(AXES, boxes, strict=False)) | {"t": inside(*spans.T)})
+    return Interval(*(np.broadcast_to(it, len(corners)) for it in found))
+
+
 @dataclass(frozen=True)
 class Prisms:
     """Simplices within those numbered `owners`, times `spans` of time. `sizes` are measures."""
@@ -34,18 +41,13 @@ class Prisms:
     def only(self, kept: Bools) -> "Prisms":
         return Prisms(self.owners[kept], self.corners[kept], self.spans[kept], self.sizes[kept])
 
-    def bounds(self, formula: Formula, corners: Floats, spans: Floats) -> Interval:
-        boxes = map(inside, corners.min(axis=1).T, corners.max(axis=1).T)
-        found = bounds_of(formula, dict(zip(AXES, boxes, strict=False)) | {"t": inside(*spans.T)})
-        return Interval(*(np.broadcast_to(it, len(self.owners)) for it in found))
-
     def halved(self, formula: Formula) -> "Prisms":
         """In time or in space, if the formula is rough only there. Otherwise in both."""
         in_time = in_space = np.zeros(len(self.owners), dtype=bool)
         if "t" in formula.variables:
             centres, middles = self.corners.mean(axis=1), self.spans.mean(axis=1, keepdims=True)
-            in_time = self.bounds(formula, centres[:, None], self.spans).rough > 0
-            in_space = self.bounds(formula, self.corners, middles.repeat(2, axis=1)).rough > 0
+            in_time = bounds_in(formula, centres[:, None], self.spans).rough > 0
+            in_space = bounds_in(formula, self.corners, middles.repeat(2, axis=1)).rough > 0
         cuts_space = (in_space | ~in_time) & (self.corners.shape[1] > 1)
         cuts_time = (in_time | ~in_space) & ("t" in formula.variables)
         rows = np.append(np.arange(len(self.owners)), np.flatnonzero(cuts_space))
@@ -85,7 +87,7 @@ def _by_lines(formula: Formula, prisms: Prisms) -> Iterator[Samples]:
     corners, count = prisms.corners, prisms.corners.shape[1]
     centres, pairs = corners.mean(axis=1, keepdims=True), simplices.corner_pairs(count)
     along = (np.where(it, corners, centres) for it in np.eye(corners.shape[2], dtype=bool))
-    rough = np.column_stack([prisms.bounds(formula, it, prisms.spans).rough for it in along])
+    rough = np.column_stack([bounds_in(formula, it, prisms.spans).rough for it in along])
     edges = corners[:, pairs[:, 1]] - corners[:, pairs[:, 0]]
     crossing = np.abs(edges) @ np.nan_to_num(rough, posinf=1e150)[..., None]
     chosen = (crossing[..., 0] / np.linalg.norm(edges, axis=2)).argmax(axis=1)
@@ -127,7 +129,7 @@ def refined_samples(
     `elsewhere` gives the integral of its size over those that are marked. Halving stops at about
     `most` pieces.
     """
-    bounds = prisms.bounds(formula, prisms.corners, prisms.spans)
+    bounds = bounds_in(formula, prisms.corners, prisms.spans)
     known = elsewhere(bounds.rough == 0)
     if not (bounds.rough * prisms.sizes > _TOLERANCE * known).any():
         return []
@@ -142,7 +144,7 @@ def refined_samples(
         if not 0 < len(prisms.owners) <= most:
             break
         prisms = prisms.halved(formula)
-        rough = prisms.bounds(formula, prisms.corners, prisms.spans).rough
+        rough = bounds_in(formula, prisms.corners, prisms.spans).rough
     if len(prisms.owners):
         done += (_by_lines if prisms.corners.shape[1] > 1 else plain_samples)(formula, prisms)
     return done

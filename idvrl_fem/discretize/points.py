@@ -143,6 +143,7 @@ class StateAtPoints:
         self._buffers: dict[tuple[str, int | None], Batch] = {}
         self._fresh: set[tuple[str, int | None]] = set()
         self._constants: dict[str, Batch] = {}
+        self._factors: dict[str, Batch] = {}
         self.was_read = False
 
     def move_to(self, state: Batch, context: StepContext, lead: float = 0.0) -> "StateAtPoints":
@@ -200,10 +201,14 @@ class StateAtPoints:
         return 0.0 if start is None else float(start[own.argmax()])
 
     def _data(self, value: Value) -> Batch:
-        if "t" not in variables_of(value):
-            return self._constant(value) if isinstance(value, str) else value
-        self.was_read, found = True, self._points.data(value, self._scope.mesh, self._began, 0.0)
-        return self._backend.constant(found[:, None])
+        """It need not be finite where another factor, or another region's formula, takes over."""
+        if not isinstance(value, str):
+            return value
+        if (varies := "t" in variables_of(value)) or value not in self._factors:
+            found = self._points.data(value, self._scope.mesh, self._began, 0.0)
+            self._factors[value] = self._backend.constant(found[:, None])
+        self.was_read |= varies
+        return self._factors[value]
 
     def _plain(self, value: Value) -> Batch:
         if not isinstance(value, str):

@@ -13,7 +13,7 @@ from idvrl_fem.model.algebra import combined
 from idvrl_fem.model.formula import Expression
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import Coefficient, has_jumps, sample
+from idvrl_fem.model.values import ELSEWHERE, Coefficient, has_jumps, sample
 from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.space import Space
@@ -28,7 +28,8 @@ _MISSHAPEN = 0.3  # Of the load, as the values at the nodes give it.
 def actuator_profiles(problem: Problem, space: Space) -> Floats:
     """The nodal coefficients of each actuator's finite-element function."""
     averages, named = Averages(space), zip(problem.actuator_names, problem.actuators, strict=True)
-    found = [_profile(name, part, problem, space, averages) for name, part in named]
+    longest = simplices.edge_lengths(space.mesh.points[space.mesh.cells]).max()
+    found = [_profile(name, part, problem, space, averages, longest) for name, part in named]
     return np.reshape(found, (-1, space.size))
 
 
@@ -59,8 +60,14 @@ def _formula(actuator: Actuator, problem: Problem) -> Coefficient:
 
 
 def _profile(
-    name: str, actuator: Actuator, problem: Problem, space: Space, averages: Averages
+    name: str,
+    actuator: Actuator,
+    problem: Problem,
+    space: Space,
+    averages: Averages,
+    longest: float,
 ) -> Floats:
+    """`longest` is the mesh's longest edge."""
     if not actuator.has_profile:
         return np.zeros(space.size)
     if actuator.center and actuator.width:
@@ -72,14 +79,17 @@ def _profile(
         averages = Averages(space, facets=(facets := space.mesh.facets(*actuator.boundary)))
         nodes = space.nodes_on(facets)
         mass = averages.quadrature.mass()[nodes][:, nodes]
-    density = averages.steady(
-        {actuator.region: value, "default": 0.0} if actuator.region else value
+    volumes, is_smooth = (
+        mass.sum(axis=1),
+        actuator.formula is None and (actuator.width or np.inf) > 2 * longest,
     )
-    load, volumes = averages.quadrature.load(density)[nodes], mass.sum(axis=1)
     if actuator.region:
-        values = projected(mass, load)
+        density = averages.steady({actuator.region: value, ELSEWHERE: 0.0})
+        values = projected(mass, averages.quadrature.load(density))
     else:
         values = sample(value, space.nodes[nodes])
+    if not (actuator.region or is_smooth):
+        load = averages.quadrature.load(averages.steady(value))[nodes]
         is_misshapen = np.abs(mass @ values - load).sum() > _MISSHAPEN * np.abs(load).sum()
         if is_misshapen or has_jumps(value):
             values = load / volumes if space.degree == 1 else projected(mass, load)

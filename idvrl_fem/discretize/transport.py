@@ -17,7 +17,7 @@ from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Term
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import variables_of
-from idvrl_fem.runtime.arrays import Sparse
+from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.spaces.space import Space
 
 _log = logging.getLogger(__name__)
@@ -65,7 +65,8 @@ def transport_of(
         slopes = sum(abs(place.points.operator(it)) for it in range(space.mesh.coordinates))
         matrices += [abs(space.quadrature.values).T @ slopes]
     pairs = Pairs(matrices)
-    rates, most, shares = np.zeros((3, len(pairs.rows)))
+    rates: Floats = np.zeros(len(pairs.rows))
+    most, shares = rates, rates
     if drifts:
         ends = [_ends(it, problem, space, at) for it in (*drifts, *spreads)]
         flows = [sum(it[k] for it in ends[: len(drifts)]) for k in (0, 1)]

@@ -20,7 +20,7 @@ _NEGLIGIBLE, _UNSTABLE = 1e-4, 5.0
 
 @dataclass(frozen=True)
 class Difference:
-    """As a share of the objective, or of the fields' change if nothing has a cost."""
+    """As a share of the objective, or of the fields' variation if nothing has a cost."""
 
     share: float
     error: float = 0.0
@@ -53,14 +53,7 @@ class Pair:
     def difference(self, size: float) -> Difference:
         """`size` is that of the objective. The share is infinite if only `other` blows up."""
         if not self.has_cost:
-            own, other = self._films()
-            volumes, changes = self.own.plant.display.volumes[:, None], own - own[0]
-            gaps, sizes = (
-                np.sqrt((volumes * it**2).sum(axis=(0, 2, 3))) for it in (other - own, changes)
-            )
-            floor = 1e-9 * np.sqrt((volumes * own**2).sum(axis=(0, 2, 3))) + 1e-300
-            share = float((gaps / np.maximum(sizes, floor)).max())
-            return Difference(math.inf if np.isfinite(own).all() and np.isnan(share) else share)
+            return Difference(self._of_the_fields())
         gaps = np.zeros(0)
         for batch in range(_MOST_BATCHES):
             own, other = (
@@ -75,6 +68,22 @@ class Pair:
             if not error > max(abs(share) / 3, _NEGLIGIBLE):
                 break
         return Difference(abs(share), error)
+
+    def _of_the_fields(self) -> float:
+        """Of the worst one that has a rate, beside how much it varies in time or in space."""
+        (own, other), plant = self._films(), self.own.plant
+        volumes = plant.display.volumes[:, None] / plant.display.volumes.sum()
+        has_rate = abs(plant.display.extension) @ plant.dynamics.evolving
+        rows = has_rate.reshape(own.shape[1], -1).any(axis=1)
+
+        def norms(values: Floats) -> Floats:
+            squares = (volumes * values**2).sum(axis=(0, 2, 3))[rows]
+            return np.asarray(np.sqrt(squares.sum() if plant.numerics.is_flow else squares))
+
+        means = (volumes * own).sum(axis=2, keepdims=True)
+        sizes = np.maximum(norms(own - own[0]), norms(own - means)) + 1e-9 * norms(own) + 1e-300
+        share = float(np.max(norms(other - own) / sizes))
+        return math.inf if np.isfinite(own).all() and math.isnan(share) else share
 
     def source(self) -> Source:
         own, other = self._films()

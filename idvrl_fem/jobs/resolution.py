@@ -111,7 +111,7 @@ def _in_space(variants: Variants, size: float, work: float) -> tuple[Pair, Diffe
 
 
 def _warn(key: str, problem: Problem, pair: Pair, share: float, under: str) -> None:
-    source, what = pair.source(), "the objective" if pair.has_cost else "the fields' change"
+    source, what = pair.source(), "the objective" if pair.has_cost else "the fields' variation"
     amount = f"an error of about {share:.0%}" if share < 10 else "an error of many times its size"
     shrink = min(share, 100) / _GOOD_ENOUGH
     if key == "time":

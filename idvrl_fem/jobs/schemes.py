@@ -87,7 +87,8 @@ def watch(simulator: FieldSimulator, case: Case, may_restart: bool = True) -> No
 
 def control_ranges(simulator: Simulator) -> tuple[Floats, Floats]:
     """The bounds. Where there is none, four times the size that probing finds."""
-    bounds, reach = bounds_of(simulator), 4 * control_sizes(simulator)
+    bounds = bounds_of(simulator)
+    reach = 0.0 if np.isfinite(bounds).all() else 4 * control_sizes(simulator)
     free = np.clip(0, *bounds) + np.outer([-1, 1], reach)
     least, greatest = np.where(np.isfinite(bounds), bounds, free)
     return least, greatest

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,4 +52,5 @@ def box(
 
 
 def box_like(mesh: Mesh, points: int | Sequence[int]) -> Mesh:
-    return box(size=mesh.extent.tolist(), points=points, origin=mesh.lower.tolist())
+    found = box(size=mesh.extent.tolist(), points=points, origin=mesh.lower.tolist())
+    return replace(found, origin=mesh.origin, unit=mesh.unit)

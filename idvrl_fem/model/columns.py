@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from idvrl_fem.model.clocks import has_date, is_moment, seconds_of
-from idvrl_fem.model.sheets import Sheet, counts_rows, is_numeral
+from idvrl_fem.model.sheets import Sheet, are_whole, counts_rows, is_numeral
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
 
@@ -48,15 +48,13 @@ class Columns:
         sheet, cells = self._sheet, self._sheet.columns[column]
         titles = sheet.titles_of(column)[:3]
         if any(map(_INDEX.fullmatch, titles)):
-            return all(map(str.isdecimal, cells)) and (column == 0 or counts_rows(cells))
-        last = sheet.titles[-1] if sheet.titles else []
-        lacks_its_title = len(last) > 1 and not last[0] and all(last[1:2])
-        is_beside_a_clock = bool(self._clocks) and not titles and counts_rows(cells)
-        return (
-            column == 0
-            and all(map(str.isdecimal, cells))
-            and (lacks_its_title or is_beside_a_clock)
-        )
+            return are_whole(cells) and (column == 0 or counts_rows(cells))
+        # pandas gives its index no title, and rows that were dropped leave gaps in it.
+        own = [row[column] for row in sheet.titles[:-3:-1] if len(row) > max(column, 1)]
+        if own and (not own[0] or (own[1:] == [""] and not re.search(r"\w", own[0]))):
+            has_times = self._clocks or self._titled(_TIME_TITLES[0], range(len(sheet.columns)))
+            return counts_rows(cells) or bool(column == 0 and has_times and are_whole(cells))
+        return column == 0 and bool(self._clocks) and not titles and counts_rows(cells)
 
     def _titled(self, pattern: re.Pattern[str], columns: Any) -> list[int]:
         return [k for k in columns if any(map(pattern.match, self._sheet.titles_of(k)[:3]))]
@@ -121,16 +119,20 @@ class Columns:
         return others[0]
 
     def _refuse_row_numbers(self, place: int, value: int) -> None:
-        """Whole numbers in turn, before an unused column that rises as times do."""
-        sheet, after = self._sheet, place + 1
-        is_suspect = after != value and after in self._numeric and counts_rows(sheet.columns[place])
-        if is_suspect and all(map(is_numeral, sheet.columns[after])):
-            gaps = np.diff(sheet.numbers(after)[0])
-            if len(gaps) > 1 and 0 < gaps.max() < 1.5 * gaps.min():
-                raise InputError(
-                    f"the times may be in column {place + 1} or in column {after + 1}. Say which, "
-                    f"as in {{ file = ..., time = {after + 1} }}"
-                )
+        """Where no title tells: after whole numbers in turn, only even steps are times."""
+        sheet, first = self._sheet, min([place, *self._indices])
+        after = place + (first == place)
+        if after == value or after not in self._numeric or not counts_rows(sheet.columns[first]):
+            return
+        gaps = np.diff(
+            sheet.numbers(after)[0] if all(map(is_numeral, sheet.columns[after])) else [0, 0]
+        )
+        is_even = len(gaps) > 1 and 0 < gaps.max() < 1.5 * gaps.min()
+        if is_even == (first == place):
+            raise InputError(
+                f"the times may be in column {first + 1} or in column {after + 1}. Say which, "
+                f"as in {{ file = ..., time = {after + 1} }}"
+            )
 
     def _by_the_clock(self, place: int, value: int) -> Pairs:
         sheet, own = self._sheet, [place]

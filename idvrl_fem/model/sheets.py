@@ -14,6 +14,7 @@ from idvrl_fem.runtime.limits import MAX_TABLE_BYTES
 from idvrl_fem.runtime.text import decode
 
 _NUMERAL = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_WHOLE = re.compile(r"\d{1,8}([.,]0)?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
@@ -112,11 +113,17 @@ def _first_of_the_data(rows: _Rows) -> int:
         is_header = above <= _MOST_ROWS_OF_FACTS and not has_titles and len(rows[k][1]) > 1
         if is_title and is_header and len(rows[data[0]][1]) != len(rows[last][1]):
             return min(it for it in data if it > k)
-    # A first row with a slip in it is data all the same, and is refused as such.
-    first, before = data[0], rows[data[0] - 1][1]
-    has_slip = first and 0 < counts[first - 1] == counts[first] - 1 == sum(map(bool, before)) - 1
-    has_titles = any(not count for count in counts[: first - 1])
-    return first - bool(has_slip and (counts[first - 1] == 1 or leads[first - 1] or has_titles))
+    # First rows with a slip in them are data all the same, and are refused as such.
+    first, kinds = data[0], list(map(_is_datum, rows[data[0]][1]))
+    while first and counts[first - 1]:
+        slips = sum(a != b for a, b in zip_longest(map(_is_datum, rows[first - 1][1]), kinds))
+        may_be_titles = not leads[first - 1] and counts[first - 1] > 1 and all(counts[: first - 1])
+        if may_be_titles or (
+            slips != 1 and not (leads[first - 1] and len(rows[first - 1][1]) == len(kinds))
+        ):
+            break
+        first -= 1
+    return first
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -135,10 +142,14 @@ def read_sheet(path: Path) -> Sheet:
     return Sheet([row[start:] for row in titles], [line for line, _ in rows], columns[start:])
 
 
+def are_whole(cells: list[str]) -> bool:
+    return all(map(_WHOLE.fullmatch, cells))
+
+
 def counts_rows(cells: list[str]) -> bool:
-    if not all(it.isdecimal() and len(it) < 9 for it in cells):
+    if not are_whole(cells):
         return False
-    return [int(it) - k for k, it in enumerate(cells)] == [int(cells[0])] * len(cells)
+    return len({int(re.split("[.,]", it)[0]) - k for k, it in enumerate(cells)}) == 1
 
 
 def _decimal_mark(cells: list[str]) -> str:

@@ -27,7 +27,10 @@ def write_series(run: Path, scene: Scene, names: tuple[str, ...], fields: Floats
         for panel, case in enumerate(scene.panels):
             named = dict(zip(names, fields[panel, frame], strict=True))
             named[scene.label] = scene.values[panel, frame]
-            data |= {f"{name}_{case}" if case else name: values for name, values in named.items()}
+            data |= {
+                f"{name}_{case}" if scene.panels[1:] else name: values
+                for name, values in named.items()
+            }
         name = f"{folder.SERIES_FRAMES}/frame_{frame:04}.vtu"
         meshio.write_points_cells(run / name, points, cells, data)
         ElementTree.SubElement(

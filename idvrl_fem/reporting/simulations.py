@@ -34,7 +34,7 @@ def write_simulation(
     frames = evenly_chosen(len(found.times), 401 if display.nodes.shape[1] == 1 else 51)
     times, states = found.times[frames], found.states[:, frames]
     shown = display.shown(states, times[-1]).T[None]
-    scene = scene_building.field_scene(display, [""], times, shown)
+    scene = scene_building.field_scene(display, ["simulated"], times, shown)
     fields = display.nodal_values(states).transpose(2, 0, 1)[None]
     paraview.write_series(out, scene, display.fields, fields)
     if plots:

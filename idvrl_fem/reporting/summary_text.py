@@ -92,10 +92,13 @@ def uncontrolled(summary: dict[str, Any]) -> str:
 
 
 def resolution_text(errors: dict[str, float | None] | None) -> str:
-    causes = {"time": "the time step", "space": "the mesh"}
+    def percent(share: float) -> str:
+        rounded = float(f"{100 * share:.2g}")
+        return "under 0.01%" if share < 1e-4 else "over 1000%" if share > 10 else f"{rounded:g}%"
+
     known = [
-        f"{'under 0.01' if share < 1e-4 else number(float(f'{100 * share:.2g}'))}% from {cause}"
-        for key, cause in causes.items()
+        f"{percent(share)} from {cause}"
+        for key, cause in {"time": "the time step", "space": "the mesh"}.items()
         if (share := (errors or {}).get(key)) is not None
     ]
     return f"Estimated error: {', and '.join(known)}." if known else ""

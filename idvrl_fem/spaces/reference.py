@@ -1,5 +1,7 @@
 """Lagrange elements on the reference simplex: corners first, then the middles of the edges."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import roots_jacobi
 
@@ -16,6 +18,7 @@ def basis(barycentric: Floats, degree: int) -> Floats:
     return np.concatenate([barycentric * (2 * barycentric - 1), on_edges], axis=-1)
 
 
+@cache
 def gauss_rule(dimension: int, exact_degree: int) -> tuple[Floats, Floats]:
     """Stroud's conical rule, as barycentric points and weights that sum to 1."""
     points, weights = np.ones((1, 1)), np.ones(1)

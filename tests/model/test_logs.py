@@ -67,6 +67,8 @@ LOGS = {
         ),
         {"column": "In"},
     ),
+    "numbered probes": (log("time,1,2", *PLAIN, row="{},{},{k}"), {"column": "1"}),
+    "times as the index": (log(",a,b", *PLAIN, row="{},{k},{}"), {"column": "b"}),
     "numbers above": (log("17,2024,3,1\nt,T", *PLAIN), {}),
 }
 
@@ -86,6 +88,7 @@ def test_a_log_equals_the_plain_table(kind):
             {"column": 3},
             "times may be in column 1 or in column 2",
         ),
+        (",a,b\n0,20,1\n1,21,2\n2,29,3", {"column": "b"}, "times may be in column 1"),
         (log("index,T", 0, 1, 2), {}, "no column of times"),
         (log("", "01/02/2024", "01/03/2024", "01/04/2024"), {}, "day or its month first"),
         (log("", "2024-02-28", "2024-02-29", "2024-02-30"), {}, "does not exist"),
@@ -94,6 +97,8 @@ def test_a_log_equals_the_plain_table(kind):
         (log("", "10:00:00", "09:15:00", "09:30:00"), {}, "line 2.*must not fall"),
         (log("", *PLAIN, row="{},nan,{}"), {"column": 2}, "'nan' is no number"),
         (log("T,time", *PLAIN, row="{1},{0}"), {"column": 2}, "holds the times"),
+        ("t,T,note\n0,n/a,a\n1,2,b\n2,3,c", {}, "line 2: 'n/a'"),
+        ("0,,\n1,2,3\n2,3,4", {"column": 2}, "line 1: an empty cell"),
         (log("t,T", *PLAIN) + "\nt,T\n2700,3", {}, "line 5"),
     ],
 )

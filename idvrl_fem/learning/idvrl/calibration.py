@@ -113,7 +113,8 @@ def _amplitude(prober: _Prober, idle: Floats) -> float:
         both = prober.objectives(amplitude * directions) + prober.objectives(
             -amplitude * directions
         )
-        curvature = float(np.mean(both / 2 - idle, where=idle < 1e300))
+        is_sound = idle < 1e300
+        curvature = float(np.mean(both / 2 - idle, where=is_sound)) if is_sound.any() else math.nan
         factor = np.clip(math.sqrt(typical / curvature), 0.1, 10) if curvature > 0 else 1.0
         amplitude = min(amplitude * factor, largest)
         if 0.5 < factor < 2 or amplitude == largest:
