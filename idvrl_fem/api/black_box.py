@@ -5,18 +5,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from idvrl_fem.jobs import resuming
-from idvrl_fem.jobs.devices import CPU, gpu_for, plain_memory_errors
+from idvrl_fem.jobs.destination import destination_of
+from idvrl_fem.jobs.devices import CPU, gpu_for
+from idvrl_fem.jobs.job import job
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.setups import Setup
-from idvrl_fem.jobs.training_loop import Callback, Destination, train_to_the_end
+from idvrl_fem.jobs.training_loop import Callback, train_to_the_end
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.model.settings import Training
-from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.rollout.protocols import Simulator, rho_of
-from idvrl_fem.runs import folder
+from idvrl_fem.runs.default_folder import distance_to_run
 from idvrl_fem.runs.run import Run
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.limits import check_memory, learner_bytes
@@ -41,21 +42,25 @@ def train_black_box(
     The run's policy maps the simulator's observations to controls.
     """
     name = type(simulator).__name__
-    path = Path(out) if out is not None else folder.default_folder(name, resume or overwrite)
+    distance = distance_to_run(name, None, settings.get("seed"))
+
+    def resumed(record: dict[str, Any]) -> tuple[dict[str, Any], Training]:
+        if record.get("problem") is not None:
+            raise InputError(
+                f"{destination.path} holds a run of a problem, not of your own simulator"
+            )
+        return record, resuming.resumed_settings(destination, record, settings)
+
     with (
         joined_ranks() as ranks,
-        Messages(verbose and ranks.leads, ranks.leads) as messages,
-        torch_threads_for(network),
-        plain_memory_errors(),
+        job(torch_threads_for(network), verbose and ranks.leads, ranks.leads) as messages,
+        destination_of(out, name, distance, resume, overwrite, ranks) as destination,
     ):
-        destination = Destination(path, resume, overwrite, ranks)
-        if record := resuming.earlier_record(destination):
-            if record.get("problem") is not None:
-                raise InputError(f"{path} holds a run of a problem, not of your own simulator")
-            training = resuming.resumed_settings(destination, record, settings)
+        if found := destination.resumed(resumed):
+            record, training = found
         else:
             training = Training(**settings)
-            record = provenance(training)
+            record = provenance(training) | {"simulator": name}
         record |= {"problem": None, "training": training.model_dump(mode="json")}
         _check(simulator, training.rollouts, ranks.size)
         device = gpu_for(training.device, worthwhile=network is not None) or CPU
@@ -70,7 +75,7 @@ def train_black_box(
             messages,
             callback,
         )
-    return Run(path)
+    return Run(destination.path)
 
 
 def _check(simulator: Simulator, rollouts: int, ranks: int) -> None:
@@ -79,6 +84,9 @@ def _check(simulator: Simulator, rollouts: int, ranks: int) -> None:
         raise InputError(f"the simulator lacks {', '.join(missing)}: see idvrl_fem.Simulator")
     if not (simulator.steps >= 1 and simulator.time_step > 0 and rho_of(simulator) > 0):
         raise InputError("the simulator's steps, time_step and rho must be positive")
+    for name in ("gram", "bounds"):
+        if isinstance(value := getattr(simulator, name, None), Tensor) and not value.is_cpu:
+            raise InputError(f"the simulator's {name} must be on the CPU. Its batches need not be")
     if np.shape(simulator.gram) != (np.size(simulator.gram) ** 0.5,) * 2:
         raise InputError("the simulator's gram must be a square matrix, one row for each actuator")
     readings = math.prod(simulator.observation_shape)

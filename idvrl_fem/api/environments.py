@@ -6,6 +6,7 @@ step's share of the objective, and an episode terminates at the final time.
 """
 
 import math
+import warnings
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +20,6 @@ from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from idvrl_fem.discretize.size import check_size
 from idvrl_fem.jobs.devices import gpu_for, simulator_on
 from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.jobs.schemes import control_ranges, watched
@@ -45,9 +45,9 @@ class _Cohort:
     states: Floats | None = None  # None while the simulator holds them.
 
 
-def _simulator_for(problem: Problem) -> FieldSimulator:
+def _simulator_for(problem: Problem, num_envs: int) -> FieldSimulator:
     place = partial(simulator_on, gpu=gpu_for(problem.training.device, worthwhile=False))
-    return watched(build_plant(problem), place, None).unpaired()
+    return watched(build_plant(problem, rollouts=max(num_envs, 2)), place, None).unpaired()
 
 
 class _CopiedWhole:
@@ -65,12 +65,11 @@ class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
         if num_envs < 1:
             raise InputError("num_envs must be at least 1")
         problem.require_task()
-        check_size(problem, max(num_envs, 2))
         self._problem = problem
-        self._simulator = simulator = _simulator_for(problem)
+        self._simulator = simulator = _simulator_for(problem, num_envs)
         low, high = control_ranges(simulator)
         self.control_offset, self.control_scale = (high + low) / 2, (high - low) / 2
-        self.num_envs = num_envs
+        self.num_envs, self._is_open = num_envs, np.isinf(simulator.bounds)
         size = math.prod(simulator.observation_shape) + 1
         self.single_observation_space = Box(-_HUGE, _HUGE, (size,), np.float32)
         self.single_action_space = Box(-1, 1, (len(low),), np.float32)
@@ -86,7 +85,7 @@ class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
         return {key: value for key, value in vars(self).items() if key != "_simulator"}
 
     def __setstate__(self, state: Info) -> None:
-        vars(self).update(state, _simulator=_simulator_for(state["_problem"]))
+        vars(self).update(state, _simulator=_simulator_for(state["_problem"], state["num_envs"]))
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
@@ -108,6 +107,7 @@ class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
         is_over = np.array([cohort.step == simulator.steps for cohort in cohorts])
         if np.isnan(actions[~is_over]).any():
             raise InputError("an action is NaN, so the agent has diverged. No step was taken")
+        self._warn_of_clipping(actions[~is_over])
         controls = self.control_offset + self.control_scale * actions.clip(-1, 1)
         effort = simulator.time_step * ((controls @ simulator.gram) * controls).sum(axis=1)
         rewards = np.zeros(self.num_envs)
@@ -121,6 +121,18 @@ class ProblemVectorEnv(_CopiedWhole, VectorEnv[Any, Any, Any]):
         self._begin(np.flatnonzero(is_over))
         rewards = np.nan_to_num(rewards, nan=-_HUGE).clip(-_HUGE, _HUGE)
         return self._observations.copy(), rewards, ended, np.zeros_like(ended), {}
+
+    def _warn_of_clipping(self, actions: Floats) -> None:
+        """An actuator's own bounds are no surprise. The range that stands in for none is."""
+        is_beyond = np.array([(actions < -1 - 1e-6).any(axis=0), (actions > 1 + 1e-6).any(axis=0)])
+        for side, k in np.argwhere(is_beyond & self._is_open):
+            self._is_open[side, k] = False
+            end = self.control_offset[k] + (2 * side - 1) * self.control_scale[k]
+            warnings.warn(
+                f"an action beyond ±1 is clipped, so '{self._problem.actuator_names[k]}' stops at "
+                f"{end:.4g}, though it has no bound there. For another range, give it min and max",
+                stacklevel=3,
+            )
 
     def _begin(self, places: Ints) -> None:
         if not len(places):

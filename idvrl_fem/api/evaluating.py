@@ -7,9 +7,15 @@ from typing import Any
 from torch import nn
 
 from idvrl_fem.jobs.controllers import check_fit
-from idvrl_fem.jobs.devices import plain_memory_errors
 from idvrl_fem.jobs.finishing import finish
-from idvrl_fem.jobs.plants import DISCRETIZATION_KEYS, build_plant, varied, with_settings
+from idvrl_fem.jobs.job import job
+from idvrl_fem.jobs.plants import (
+    DISCRETIZATION_KEYS,
+    build_plant,
+    files_read_for,
+    varied,
+    with_settings,
+)
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.resuming import source_of
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
@@ -20,17 +26,21 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
-from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.runs import folder, problem_store
 from idvrl_fem.runs.cache import cached_rollouts
+from idvrl_fem.runs.claim import claimed
 from idvrl_fem.runs.curve import Curve
-from idvrl_fem.runs.run import Run, result_file
+from idvrl_fem.runs.default_folder import distance_to_run, folder_for
+from idvrl_fem.runs.run import Run, doubts_about, result_file, summary_so_far
 from idvrl_fem.runs.storage import write_arrays, write_json
 from idvrl_fem.runs.trained_policy import restore_policy
 from idvrl_fem.runtime import launchers
 from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.runtime.threads import one_thread_pool
+
+_log = Log(__name__)
 
 
 def evaluate(
@@ -59,21 +69,28 @@ def evaluate(
     for key in set(settings) - set(DISCRETIZATION_KEYS):
         raise InputError(unknown_name("setting", key, DISCRETIZATION_KEYS))
     trained_on = run.problem
-    path = (
-        Path(out)
-        if out is not None
-        else folder.default_folder(f"{trained_on.name}-evaluation", overwrite)
-    )
-    if path.resolve() == run.path.resolve():
-        raise InputError(f"{path} is the run itself. Give another --out")
-    if not overwrite:
-        folder.refuse_if_taken(path, "Give --overwrite or another --out")
+    if out is not None and Path(out).resolve() == run.path.resolve():
+        raise InputError(f"{out} is the run itself. Give another --out")
     policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
-    with Messages(verbose) as messages, one_thread_pool(network), plain_memory_errors():
+    posed = problem or trained_on
+    distance = distance_to_run(posed.name, source_of(posed), settings.get("seed"), True)
+
+    def is_replaceable(path: Path) -> Any:
+        return None if path.resolve() == run.path.resolve() else distance(path)
+
+    with (
+        job(one_thread_pool(network), verbose) as messages,
+        folder_for(
+            out, f"{trained_on.name}-evaluation", is_replaceable if overwrite else None
+        ) as path,
+        claimed(path, files_read_for(posed)) as claim,
+    ):
+        if not overwrite:
+            claim.refuse_if_taken("Give --overwrite or another --out")
+        if not (before := summary_so_far(run)):
+            _log.warning("%s", *doubts_about(run))
         # The machine and the mesh may be others now, so these are chosen anew.
         anew = trained_on.training.replace(engine="auto", device="auto", solver="auto")
-        before = run.summary if (run.path / folder.SUMMARY).is_file() else {}
-        is_own = problem is None
         if problem is None:
             problem = trained_on.replace(training=anew)
             if problem.noise.fluctuation and before.get("rho"):  # The noise stays as it was.
@@ -88,13 +105,20 @@ def evaluate(
         if before.get("nonlinear") == "implicit" and problem.training.nonlinear == "auto":
             plant = implicit(plant)
         setup = implicit_if_need_be(plant, partial(_watched, policy, problem, network))
-        with folder.claimed(path), cached_rollouts(path, problem, scheme_of(setup.plant())):
-            folder.clear(path)
-            write_arrays(path / folder.MESH, *problem_store.mesh_arrays(problem))
+        with cached_rollouts(path, problem, scheme_of(setup.plant())):
+            aside = claim.cleared_aside()
+            write_arrays(aside / folder.MESH, *problem_store.mesh_arrays(problem))
             record = {"problem": problem_store.describe(problem), "source": source_of(problem)}
-            write_json(path / folder.RECORD, provenance(problem.training) | record)
+            write_json(aside / folder.RECORD, provenance(problem.training) | record)
             finish(
-                *(path, setup, policy, problem.training.part(LearnerSettings), Curve.stored(saved)),
+                *(
+                    aside,
+                    claim.commit,
+                    setup,
+                    policy,
+                    problem.training.part(LearnerSettings),
+                    Curve.stored(saved),
+                ),
                 outcome=None,
                 stages=before.get("stages", []),
                 seconds_per_iteration=before.get("seconds_per_iteration"),
@@ -102,10 +126,17 @@ def evaluate(
                 batch=problem.training.rollouts,
                 plots=plots,
                 messages=messages,
-                loops=before.get("pi_loops") if is_own else None,
-                training_horizon=trained_on.training_horizon,
+                loops=before.get("pi_loops") if posed is trained_on else _fitting(before, problem),
+                training_horizon=before.get("practice", trained_on.training_horizon),
             )
     return Run(path)
+
+
+def _fitting(summary: dict[str, Any], problem: Problem) -> list[dict[str, Any]]:
+    """The run's PI loops meet another plant as they are, since its policy does."""
+    loops: list[dict[str, Any]] = summary.get("pi_loops") or []
+    wanted = {k for k, it in enumerate(problem.targets) if it.value is not None}
+    return loops if all(it["target"] in wanted for it in loops) else []
 
 
 def _watched(

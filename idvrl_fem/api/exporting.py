@@ -1,5 +1,6 @@
 """Write a trained policy for use outside Python."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -8,8 +9,9 @@ from torch import nn
 from idvrl_fem.export.description import describe
 from idvrl_fem.export.to_c import c_files
 from idvrl_fem.export.to_onnx import onnx_model
+from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.runs import folder
-from idvrl_fem.runs.run import Run, load_policy, result_file
+from idvrl_fem.runs.run import Run, doubts_about, load_policy, result_file
 from idvrl_fem.runs.storage import read_json, write_atomically
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.runtime.text import printable
@@ -25,8 +27,12 @@ def export_policy(
     name: str = "controller",
     network: nn.Module | None = None,
     overwrite: bool = False,
+    fault_output: bool = False,
 ) -> list[Path]:
-    """Write `name`.c and `name`.h, or `name`.onnx, and a description in `name`.txt."""
+    """Write `name`.c and `name`.h, or `name`.onnx, and a description in `name`.txt.
+
+    With `fault_output`, an ONNX model has a last output that tells of a bad input.
+    """
     if to not in _KINDS:
         raise InputError(unknown_name("kind", to, _KINDS))
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,40}", name) or name.lower() == "math":
@@ -39,14 +45,14 @@ def export_policy(
     policy.period = policy.period or (
         problem and problem["time_step"]
     )  # Format 1 kept it only there.
-    lines = [
-        printable(" ".join(it.splitlines()))
-        for it in describe(
-            policy, problem, _fields(run, policy.reading_shape[0]) if problem else []
-        )
-    ]
+    lines = describe(policy, problem, _fields(run, policy.reading_shape[0]) if problem else [])
+    if doubts := doubts_about(run):
+        lines[2:2] = [*(f"Warning: {it}" for it in doubts), ""]
+    lines = [printable(" ".join(it.splitlines())) for it in lines]
     files = (
-        c_files(policy, lines, name) if to == "c" else {f"{name}.onnx": onnx_model(policy, lines)}
+        c_files(policy, lines, name)
+        if to == "c"
+        else {f"{name}.onnx": onnx_model(policy, lines, fault_output)}
     )
     files[f"{name}.txt"] = "\n".join([*lines, ""]).encode(errors="replace")
     paths = {Path(out, file): content for file, content in files.items()}
@@ -59,6 +65,9 @@ def export_policy(
         raise InputError(f"{out}: cannot write there: {error.strerror}") from None
     for path, content in paths.items():
         write_atomically(path, content)
+    messages = Messages(verbose=False)
+    for doubt in doubts:
+        messages.tell(logging.WARNING, doubt)
     return list(paths)
 
 

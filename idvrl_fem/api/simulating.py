@@ -1,8 +1,8 @@
 """Run a plant without training: by itself, or under any controller."""
 
-import logging
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,31 +14,39 @@ from idvrl_fem.evaluation.discrepancy import is_stable
 from idvrl_fem.evaluation.recording import Recording, check_room, record
 from idvrl_fem.evaluation.rollouts import IDLE, Case, mean_and_error
 from idvrl_fem.jobs import controllers
-from idvrl_fem.jobs.devices import gpu_for, plain_memory_errors, simulator_on
+from idvrl_fem.jobs.devices import gpu_for, simulator_on
+from idvrl_fem.jobs.job import job
 from idvrl_fem.jobs.optimal import OptimalController, case_of
-from idvrl_fem.jobs.plants import DISCRETIZATION_KEYS, build_plant, varied, with_settings
+from idvrl_fem.jobs.plants import (
+    DISCRETIZATION_KEYS,
+    build_plant,
+    files_read_for,
+    varied,
+    with_settings,
+)
 from idvrl_fem.jobs.resolution import resolution as estimated_errors
 from idvrl_fem.jobs.schemes import implicit, scheme_of, watch, watched
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.reporting.simulations import write_simulation
 from idvrl_fem.reporting.summary_text import resolution_text
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import folder
-from idvrl_fem.runs.run import Run, load_policy
+from idvrl_fem.runs.claim import Claim, claimed
+from idvrl_fem.runs.run import Run, load_policy, summary_so_far
 from idvrl_fem.runs.trained_policy import TrainedPolicy
 from idvrl_fem.runtime import launchers
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.text import number
 from idvrl_fem.runtime.threads import one_thread_pool
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,15 +105,24 @@ def simulate(
         raise InputError(unknown_name("setting", key, DISCRETIZATION_KEYS))
     if isinstance(rollouts, bool) or not isinstance(rollouts, int | np.integer) or rollouts < 1:
         raise InputError(f"rollouts must be a whole number from 1 up, not {rollouts!r}")
-    if out is not None:
-        _refuse_if_taken(Path(out), overwrite)
     if isinstance(controller, str | Path):
         controller = Run(controller) if Path(controller).is_dir() else Path(controller)
     was_implicit = False
     if isinstance(controller, Run):
-        problem, was_implicit = _with_learned_places(problem, controller), _was_implicit(controller)
+        problem, was_implicit = (
+            _with_learned_places(problem, controller),
+            summary_so_far(controller).get("nonlinear") == "implicit",
+        )
         controller = load_policy(controller)
-    with Messages(verbose) as messages, one_thread_pool(), plain_memory_errors():
+    inputs = files_read_for(problem) | (
+        {controller.resolve()} if isinstance(controller, Path) else set()
+    )
+    with (
+        job(one_thread_pool(), verbose) as messages,
+        nullcontext() if out is None else claimed(Path(out), inputs) as claim,
+    ):
+        if claim:
+            _refuse_if_taken(claim, overwrite)
         problem = remesh(varied(problem, parameters or {}), mesh, resolution)
         # One batch is quick in any precision, and nothing tells how small a change matters.
         exact = {"precision": "float64"} if problem.training.precision == "auto" else {}
@@ -130,17 +147,13 @@ def simulate(
             _log.info("Objective %s%s.", number(objective), spread)
         if text := resolution_text(errors):
             _log.info("%s", text)
-        if out is not None:
+        if claim:
             summary = plant.facts | {"nonlinear": scheme_of(plant), "rho": plant.rho}
             summary |= {"rollouts": int(rollouts), "seed": int(seed), "objective": objective}
             summary |= {"objective_stderr": error, "resolution": errors}
-            with folder.claimed(Path(out)):
-                _refuse_if_taken(Path(out), overwrite)
-                folder.clear(Path(out), results_only=True)
-                for name in folder.OF_SIMULATIONS:
-                    Path(out, name).unlink(missing_ok=True)
-                summary["warnings"] = messages.warnings
-                write_simulation(Path(out), plant, found, summary, plots)
+            summary["warnings"] = messages.warnings
+            write_simulation(claim.cleared_aside(), plant, found, summary, plots)
+            claim.commit()
             _log.info("Saved in %s.", out)
     display = plant.display
     values = display.nodal_values(found.states).swapaxes(1, 2)
@@ -150,19 +163,13 @@ def simulate(
     )
 
 
-def _refuse_if_taken(out: Path, overwrite: bool) -> None:
-    if (out / folder.RECORD).exists():
+def _refuse_if_taken(claim: Claim, overwrite: bool) -> None:
+    if (claim.path / folder.RECORD).exists():
         raise InputError(
-            f"{out} holds a run, which a simulation never replaces. Give another --out"
+            f"{claim.path} holds a run, which a simulation never replaces. Give another --out"
         )
     if not overwrite:
-        folder.refuse_if_taken(out, "Give --overwrite or another --out")
-        for name in (it for it in folder.OF_SIMULATIONS if (out / it).exists()):
-            raise InputError(f"{out} already holds {name}. Give --overwrite or another --out")
-
-
-def _was_implicit(run: Run) -> bool:
-    return (run.path / folder.SUMMARY).is_file() and run.summary.get("nonlinear") == "implicit"
+        claim.refuse_if_taken("Give --overwrite or another --out")
 
 
 def _with_learned_places(problem: Problem, run: Run) -> Problem:

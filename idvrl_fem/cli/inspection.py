@@ -1,18 +1,18 @@
 """Look at a mesh or a problem without training."""
 
-import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.text import printable
 
 if TYPE_CHECKING:
     from idvrl_fem.model.problem import Problem
     from idvrl_fem.reporting.scene import Scene
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 
 
@@ -59,19 +59,18 @@ def check_problem(
     **settings: Any,
 ) -> None:
     from idvrl_fem.jobs.advice import advise
+    from idvrl_fem.jobs.job import job
     from idvrl_fem.jobs.plants import build_plant, with_settings
     from idvrl_fem.model.remesh import remesh
-    from idvrl_fem.reporting.messages import Messages
     from idvrl_fem.reporting.scene_building import setup_scene
     from idvrl_fem.runtime.threads import one_thread_pool
 
-    with Messages(verbose=True) as messages:
+    with job(one_thread_pool(), verbose=True) as messages:
         problem = with_settings(remesh(problem, mesh, resolution), settings)
         plant = build_plant(problem)
         _log.info("Actuators: %s.", ", ".join(problem.actuator_names) or "none")
         _log.info("Targets: %s.", ", ".join(problem.target_names) or "none")
-        with one_thread_pool():
-            advise(problem, plant)
+        advise(problem, plant)
         if picture is not None:
             _draw(setup_scene(plant.display, problem.name), picture)
             _log.info("Drew the set-up in %s.", picture)

@@ -12,6 +12,7 @@ import click
 import idvrl_fem
 from idvrl_fem.cli import options
 from idvrl_fem.runtime.errors import DivergenceError, InputError
+from idvrl_fem.runtime.signals import termination_as_interrupt
 from idvrl_fem.runtime.text import printable
 
 if TYPE_CHECKING:
@@ -28,7 +29,8 @@ def _plain_failures() -> Iterator[None]:
         if hasattr(stream, "reconfigure"):  # Names may hold letters that the terminal lacks.
             stream.reconfigure(errors="backslashreplace")
     try:
-        yield
+        with termination_as_interrupt():
+            yield
     except BrokenPipeError:
         raise
     except (InputError, DivergenceError, OSError, MemoryError) as error:
@@ -109,15 +111,18 @@ def _naming(path: Path) -> Iterator[None]:
 @options.plots
 def simulate(problem: Path, inputs: Path | None, policy: Path | None, **given: Any) -> None:
     """Run the plant of PROBLEM without training. It needs no target and no actuator."""
-    from idvrl_fem.runs.folder import default_folder
+    from idvrl_fem.runs.default_folder import distance_to_simulation, folder_for
 
     if inputs and policy:
         raise InputError("give only one of --inputs and --policy")
     if inputs and inputs.is_dir():
         raise InputError(f"{inputs} is a folder. --inputs takes a CSV file, and --policy a run")
     posed = _open_problem(problem)
-    given["out"] = given["out"] or default_folder(f"{posed.name}-simulation", given["overwrite"])
-    with _naming(problem):
+    distance = distance_to_simulation(posed.name) if given["overwrite"] else None
+    with (
+        folder_for(given["out"], f"{posed.name}-simulation", distance) as given["out"],
+        _naming(problem),
+    ):
         idvrl_fem.simulate(
             posed, idvrl_fem.Run(policy) if policy else inputs, **options.given(given)
         )
@@ -140,6 +145,7 @@ def evaluate(run: Path, **given: Any) -> None:
 @click.option("--out", type=options.PATH, default="controller", show_default=True, metavar="DIR")
 @click.option("--name", default="controller", show_default=True, help="Of the files and functions.")
 @click.option("--overwrite", is_flag=True, help="Replace such files in --out.")
+@click.option("--fault-output", is_flag=True, help="ONNX: one more output, true for a bad input.")
 def export(run: Path, **given: Any) -> None:
     """Write the policy of RUN as C99 or as ONNX, with a description."""
     written = idvrl_fem.export_policy(run, **given)

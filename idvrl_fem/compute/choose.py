@@ -1,6 +1,5 @@
 """Choose the precision and the linear solver."""
 
-import logging
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -11,13 +10,14 @@ from idvrl_fem.compute.backend import Backend, Solve
 from idvrl_fem.compute.factors import Factors
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import padded
-from idvrl_fem.compute.multigrid import has_petsc, multigrid_solver, prolongations_of
+from idvrl_fem.compute.multigrid import has_multigrid, has_petsc, multigrid_solver, prolongations_of
 from idvrl_fem.compute.ordering import Dissection
 from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.limits import usable_memory
+from idvrl_fem.runtime.log import Log
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 # Up to so many unknowns, by dimension, a factor is small for sure.
 _SURELY_DIRECT = {1: np.inf, 2: 200_000, 3: 8000}
 # A multigrid solve takes as long as a factor with so many times the matrix's entries.
@@ -54,12 +54,12 @@ class LinearSolver:
     def _quickest(self) -> str:
         """By the size that the factor would have."""
         most, self._dissection = usable_memory() / 2 / _BYTES_PER_ENTRY, Dissection(self._matrix)
-        if self._definite:
+        if can_cycle := self._definite and has_multigrid():
             most = min(most, _MULTIGRID_WORK * self._matrix.nnz)
         entries, multiplications = self._dissection.size(most)
         if entries <= most and multiplications <= _MOST_MULTIPLICATIONS:
             return "direct"
-        return "multigrid" if self._definite else "petsc" if has_petsc() else "direct"
+        return "multigrid" if can_cycle else "petsc" if has_petsc() else "direct"
 
     @cached_property
     def _prolongations(self) -> list[Sparse]:

@@ -22,12 +22,18 @@ def has_petsc() -> bool:
     return importlib.util.find_spec("petsc4py") is not None
 
 
+def has_multigrid() -> bool:
+    return has_petsc() or importlib.util.find_spec("pyamg") is not None
+
+
 def prolongations_of(matrix: Sparse) -> list[Sparse]:
     matrix = sparse.csr_array(matrix).sorted_indices()
     if has_petsc():
         from idvrl_fem.compute import petsc
 
         return petsc.prolongations(matrix)
+    if not has_multigrid():
+        raise InputError("multigrid needs PyAMG: pip install pyamg. Or give --solver direct")
     import pyamg
 
     structure = (matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))

@@ -4,11 +4,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymetis
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from idvrl_fem.compute.kernels import compiled
 from idvrl_fem.runtime.arrays import Ints, Sparse
+
+_LEAF = 64
 
 
 @compiled
@@ -28,8 +30,24 @@ def _column_counts(starts: Any, indices: Any, counts: Any, most: float) -> None:
             return
 
 
+def _by_levels(graph: Sparse, nodes: Ints) -> list[Ints]:
+    """George's dissection: the middle level of a search from a far node separates the rest."""
+    if len(nodes) <= _LEAF:
+        return [nodes]
+    count, parts = csgraph.connected_components(graph)
+    if count > 1:
+        levels = np.where(parts < count // 2, -1, 1)
+    else:
+        far = csgraph.breadth_first_order(graph, 0, return_predecessors=False)[-1]
+        levels = csgraph.shortest_path(graph, unweighted=True, indices=far)
+        levels -= np.sort(levels)[len(nodes) // 2]
+    sides = (np.flatnonzero(it) for it in (levels < 0, levels > 0))
+    inner = [part for it in sides for part in _by_levels(graph[it][:, it], nodes[it])]
+    return [*inner, nodes[levels == 0]]
+
+
 class Dissection:
-    """METIS's nested dissection of a matrix's graph."""
+    """Nested dissection of a matrix's graph. METIS's is better, but has no wheel everywhere."""
 
     def __init__(self, matrix: Sparse) -> None:
         graph = sparse.csr_array(abs(matrix) + abs(matrix.T))
@@ -39,6 +57,10 @@ class Dissection:
 
     @cached_property
     def order(self) -> Ints:
+        try:
+            import pymetis
+        except ImportError:
+            return np.concatenate(_by_levels(self._graph, np.arange(self._graph.shape[0])))
         adjacency = pymetis.CSRAdjacency(self._graph.indptr, self._graph.indices)
         return np.array(pymetis.nested_dissection(adjacency=adjacency)[0])
 

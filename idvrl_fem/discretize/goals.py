@@ -164,6 +164,7 @@ def make_drive(problem: Problem, gram: Floats) -> Drive:
         effort,
         np.array([part.change_price for part in actuators]) / problem.period,
         np.array([part.max_rate or np.inf for part in actuators]) * problem.period,
+        np.array([part.rest if part.start is None else part.start for part in actuators], float),
         round(problem.period / step),
         problem.control.delay / step,
         problem.control.lag / step,

@@ -1,7 +1,5 @@
 """An actuator's profile as a finite-element function, which has the true profile's integral."""
 
-import logging
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
@@ -16,9 +14,10 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import ELSEWHERE, Coefficient, has_jumps, sample
 from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.space import Space
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _REACH = 7.0  # Of a Gaussian, in widths.
 _MOST_IMAGES = 20
 _ORDINARY_ERROR = 0.007  # Of a smooth profile's integral. This much is left as it is.

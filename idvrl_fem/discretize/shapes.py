@@ -1,8 +1,7 @@
 """Quadrature over the shape of a target."""
 
-import logging
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from idvrl_fem.model.parts import Target
 from idvrl_fem.model.values import Value, sample
 from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.space import Quadrature, Space
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 Level = Callable[[Floats], Floats]
 
 
@@ -47,10 +47,9 @@ def quadrature_of(
 def _cut_out(
     target: Target, mesh: Mesh, periods: Floats
 ) -> tuple[Pieces, Callable[[Floats], Bools]]:
-    corners = mesh.points[mesh.cells]
     levels: list[Level]
     if target.lower and target.upper:
-        pieces = _touching(mesh, corners, np.array(target.lower), np.array(target.upper))
+        pieces = _touching(mesh, np.array(target.lower), np.array(target.upper))
         levels = [
             partial(_beyond, axis=axis, bound=bound, sign=sign)
             for sign, corner in ((-1, target.lower), (1, target.upper))
@@ -70,7 +69,7 @@ def _cut_out(
             size = simplices.edge_lengths(corners).max(axis=1)
             return (np.abs(levels[0](corners)).min(axis=1) < size) & (size > radius / 8)
 
-        pieces = _touching(mesh, corners, center - reach, center + reach)
+        pieces = _touching(mesh, center - reach, center + reach)
         pieces = pieces.refine(coarse_at_surface, rounds=60)
     else:
         return _where_true(target.where or 0.0, mesh)
@@ -83,9 +82,17 @@ def _beyond(points: Floats, axis: int, bound: float, sign: int) -> Floats:
     return sign * (points[..., axis] - bound)
 
 
-def _touching(mesh: Mesh, corners: Floats, lower: Floats, upper: Floats) -> Pieces:
-    overlaps = ((corners.max(axis=1) >= lower) & (corners.min(axis=1) <= upper)).all(axis=1)
-    return Pieces.whole(mesh, np.flatnonzero(overlaps))
+@lru_cache(1)
+def _boxes(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Of the cells, with a row for each axis. There may be a thousand shapes to cut out."""
+    corners = mesh.points.T[:, mesh.cells.T]
+    return np.ascontiguousarray(corners.min(axis=1)), np.ascontiguousarray(corners.max(axis=1))
+
+
+def _touching(mesh: Mesh, lower: Floats, upper: Floats) -> Pieces:
+    least, greatest = _boxes(mesh)
+    overlaps = (greatest >= lower[:, None]) & (least <= upper[:, None])
+    return Pieces.whole(mesh, np.flatnonzero(overlaps.all(axis=0)))
 
 
 def _where_true(condition: Value, mesh: Mesh) -> tuple[Pieces, Callable[[Floats], Bools]]:

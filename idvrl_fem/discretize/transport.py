@@ -1,6 +1,5 @@
 """A field's transport and diffusion, seen between pairs of nodes."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +17,10 @@ from idvrl_fem.model.equation import Term
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import variables_of
 from idvrl_fem.runtime.arrays import Floats, Sparse
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.space import Space
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,12 +24,14 @@ _LEAST_ITERATIONS, _MOST_SCHEDULE_ITERATIONS, _PRECISION = 20, 8, 0.01
 class Baselines(NamedTuple):
     """For a run of so many `iterations`. Tuning is not worth its time after a mere trial.
 
-    A richer policy is tried only for a run that `was_trained` just now.
+    A richer policy is tried only for a run that `was_trained` just now. None is learned for a
+    task too long for the policy itself to be learned on.
     """
 
     iterations: int
     loops: list[Loop]
     was_trained: bool = False
+    may_learn: bool = True
 
     @property
     def are_worthwhile(self) -> bool:
@@ -67,12 +69,12 @@ class Comparison:
         """A richer policy where that might gain, and a schedule where no exact one is known."""
         figures: dict[str, Any] = {"richer": None}
         figures["schedule_is_exact"] = self._evaluator.known.schedule is not None
-        if not baselines.are_worthwhile:
+        if not (baselines.are_worthwhile and baselines.may_learn):
             return figures
         simulator, settings, known = self._cheap.simulator, self._settings, self._cheap.known
         result = self._result.coarse or self._result
         least = known.sensor_optimal or (known.optimum and known.optimum.objective)
-        might_gain = not least or least < (1 - NOTABLE_GAIN) * result.objective
+        might_gain = not least or least < result.objective - NOTABLE_GAIN * abs(result.objective)
         if baselines.was_trained and settings.explores and might_gain and not self._cheap.is_costly:
             with doing("Trying a policy with the time or a memory, for comparison"):
                 objective = self._result.objective

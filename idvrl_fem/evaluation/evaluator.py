@@ -20,6 +20,7 @@ from idvrl_fem.simulation.simulator import FieldSimulator
 MOST_ROLLOUTS, MOST_ROUGH_ROLLOUTS = 20_000, 1000
 # In unknowns times steps: a rollout that is costly, and all of an estimate's together.
 _COSTLY, _BUDGET = 2e6, 1e9
+_LONG = 2000  # One rollout of so many periods is already a mean of many samples.
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,11 @@ class FieldEvaluator(Evaluator):
         plant = self.simulator.plant
         if plant.is_deterministic:  # One batch meets all of its starts.
             return LANES, LANES, LANES
-        if (work := plant.size * plant.steps) > _COSTLY or self.coarse:
+        if (
+            (work := plant.size * plant.steps) > _COSTLY
+            or self.coarse
+            or self.simulator.steps > _LONG
+        ):
             return LANES, LANES, max(2 * LANES, int(min(_BUDGET / work, most)))
         # Ranges may spread the objective so far that pinning it down would not be worth the time.
         affordable = max(MOST_ROUGH_ROLLOUTS, int(_BUDGET / 10 / work))

@@ -1,6 +1,5 @@
 """Measure a policy on fresh rollouts."""
 
-import logging
 import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -26,9 +25,10 @@ from idvrl_fem.optimum.references import References
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import side_by_side
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,9 @@ def measure(
             "error": result.coarse.objective / (result.objective or math.nan) - 1,
         }
     figures |= comparison.with_pi_loops(baselines.loops)
+    if steady := figures.pop("without_jumps"):
+        for target, own in zip(figures["targets"], steady["targets"], strict=True):
+            target |= {key: own[key] for key in ("met", "judged_error") if key in own}
     courses, filmed = controlled.performance.courses(), [controlled, free]
     if (
         evaluator.counts(0)[1] == WATCHED_ROLLOUTS

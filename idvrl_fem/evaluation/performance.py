@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.plant.parts import StepContext
+from idvrl_fem.plant.parts import Range, StepContext
 from idvrl_fem.runtime.arrays import Arrays, Batch, Bools, Floats
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
@@ -22,8 +22,9 @@ def _mean(values: Floats) -> float:
 class Performance:
     """Watches batches of rollouts. After each, `keep` says which of them count."""
 
-    def __init__(self, simulator: FieldSimulator) -> None:
+    def __init__(self, simulator: FieldSimulator, ranges: list[Range] | None = None) -> None:
         self._plant = plant = simulator.plant
+        self._jumps = any(it.jumps and it.least < it.greatest for it in ranges or plant.ranges)
         self._backend = simulator.backend
         self._goals = [Goal(part, plant, simulator.backend) for part in plant.cost.targets]
         self.times = plant.time_step * np.arange(1, plant.steps + 1)
@@ -132,10 +133,11 @@ class Performance:
         settling = float(self.times[outside[-1]]) if len(outside) else 0.0
         # A window asks for the tolerance throughout. Otherwise it must be reached by the end.
         validation = errors[last] if counts.all() else errors[counts].max()
-        can_tell = tolerance and not any(part.jumps for part in self._plant.ranges)
+        can_tell = tolerance and not self._jumps
         return {
             "tolerance": tolerance,
             "met": bool(validation <= tolerance) if can_tell else None,
+            "judged_error": float(validation) if can_tell else None,
             "rms_error": math.sqrt(_mean(errors[counts] ** 2)),
             "largest_error": float(errors[counts].max()),
             "final_error": float(errors[last]),

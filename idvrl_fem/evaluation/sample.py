@@ -77,12 +77,11 @@ def sample_of(
     simulator: FieldSimulator, policy: Policy, seed: int, films: Sequence[Arrays], courses: Floats
 ) -> Sample:
     display, times = simulator.plant.display, films[0]["times"]
+    dtype = simulator.backend.dtype
     return Sample(
         times,
-        np.array(
-            [display.nodal_values(it["states"]).transpose(2, 0, 1) for it in films], np.float32
-        ),
-        np.array([display.shown(it["states"], times[-1]).T for it in films], np.float32),
+        np.array([display.nodal_values(it["states"]).transpose(2, 0, 1) for it in films], dtype),
+        np.array([display.shown(it["states"], times[-1]).T for it in films], dtype),
         np.array([it["values"][:, :, 0, 0].T for it in films]),
         _finals(simulator, policy, seed) if display.nodes.shape[1] == 1 else np.zeros(0),
         films[0]["commands"],

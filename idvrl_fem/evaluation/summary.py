@@ -15,3 +15,9 @@ def with_references(summary: dict[str, Any]) -> dict[str, Any]:
     return (
         summary | coarse if coarse and best_known(coarse) and not best_known(summary) else summary
     )
+
+
+def cases_of(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """Every batch that was run with some of the ranges held."""
+    swept = (case for sweep in summary.get("sweeps", ()) for case in sweep)
+    return [*summary.get("corners", ()), *swept]

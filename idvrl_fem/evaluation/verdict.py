@@ -1,5 +1,6 @@
 """Say plainly when a result is poor, and what to try."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from idvrl_fem.evaluation.measure import Course
 from idvrl_fem.evaluation.richer import NOTABLE_GAIN
-from idvrl_fem.evaluation.summary import best_known, with_references
+from idvrl_fem.evaluation.summary import best_known, cases_of, with_references
 from idvrl_fem.learning.journal import Outcome
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.runtime.arrays import Floats
-from idvrl_fem.runtime.text import number
+from idvrl_fem.runtime.text import number, percent
 
 _FAR, _NEAR = 0.1, 0.02
 _HARDLY_BETTER = 0.05
@@ -30,9 +31,10 @@ def complaints(
 ) -> Iterator[str]:
     yield from _about_the_set_up(figures)
     yield from _about_other_policies(figures, policy, settings, outcome)
+    yield from _about_the_unseen_time(course, figures["practice"])
     figures = with_references(figures)
     objective, best = figures["objective"], best_known(figures)
-    excess = objective / best - 1 if best else None
+    excess = (objective - best) / abs(best) if best else None
     is_near = excess is not None and excess < _NEAR
     remedies = _remedies(figures, policy, settings)
     if figures["blown_up_rollouts"]:
@@ -41,15 +43,16 @@ def complaints(
             "rollouts blew up or were paired with one that did, and are left out of the objective. "
             f"Try a shorter time step, more or stronger actuators, {remedies}"
         )
-    if best and objective - 2 * figures["objective_stderr"] > (1 + _FAR) * best:
+    if best and objective - 2 * figures["objective_stderr"] > best + _FAR * abs(best):
         ratio = objective / best
-        distance = f"{ratio - 1:.0%} above" if ratio < 3 else f"{number(ratio)} times"
+        distance = f"{number(ratio)} times" if ratio > 3 else f"{percent(abs(ratio - 1))} above"
         which = "for these sensors, " if figures["sensor_optimal_objective"] else ""
         yield (
             f"the policy ended far from the optimum: its objective is {distance} the best "
             f"{which or 'possible, '}{number(best)}. Try {remedies}"
         )
-    if (baseline := figures["pi_objective"]) and baseline < (1 - _HARDLY_BETTER) * objective:
+    baseline = figures["pi_objective"]
+    if baseline and baseline < objective - _HARDLY_BETTER * abs(objective):
         yield f"tuned PI loops do better than the policy: {number(baseline)}. Try {remedies}"
     yield from _unmet(figures, remedies)
     free = figures["uncontrolled_objective"]
@@ -90,6 +93,21 @@ def _about_the_set_up(figures: dict[str, Any]) -> Iterator[str]:
         )
 
 
+def _about_the_unseen_time(course: Course, share: float) -> Iterator[str]:
+    """It has learned on this first `share` of the duration."""
+    count = round(share * len(course.state_costs))
+    if share < 1:
+        seen, later = (
+            course.state_costs[count // 2 : count].mean(),
+            course.state_costs[count:].mean(),
+        )
+        if later > max(seen + abs(seen) / 2, course.state_costs[:count].mean()):
+            yield (
+                f"the policy learned on the first {percent(share)} of the duration, and later its "
+                "errors are larger. To learn on all of it, give --coarsen off"
+            )
+
+
 def _about_other_policies(
     figures: dict[str, Any], policy: Policy, settings: LearnerSettings, outcome: Outcome
 ) -> Iterator[str]:
@@ -126,25 +144,39 @@ def _about_other_policies(
         )
 
 
+def _where(case: dict[str, Any]) -> str:
+    return " and ".join(f"{name} = {number(it)}" for name, it in case["values"].items())
+
+
 def _unmet(figures: dict[str, Any], remedies: str) -> Iterator[str]:
+    """A fault of the drawn rollouts is told first. Otherwise that of the worst corner or sweep."""
     advice = f"`idvrl check` says whether it can be met. If so, try {remedies}"
-    for target in figures.get("targets", ()):
-        if target.get("met") is False:
-            error = (
-                target["final_error"]
-                if target["settling_time"] is None
-                else target["largest_error"]
-            )
+    cases = cases_of(figures)
+    for k, target in enumerate(figures.get("targets", ())):
+        each = [(it["targets"][k], f" with {_where(it)}") for it in cases]
+        missed = [it for it in each if it[0].get("met") is False]
+        if missed := [(target, "")] if target.get("met") is False else missed:
+            worst, where = max(missed, key=lambda it: it[0]["judged_error"])
             yield (
                 f"the target '{target['name']}' misses its tolerance of "
-                f"{number(target['tolerance'])}: its error is {number(error)}. {advice}"
+                f"{number(target['tolerance'])}{where}: its error is "
+                f"{number(worst['judged_error'])}. {advice}"
             )
         if target.get("broken"):
             yield (
-                f"the limit of '{target['name']}' was broken in {target['broken']:.1%} of the "
+                f"the limit of '{target['name']}' was broken in {percent(target['broken'])} of the "
                 f"rollouts, with values from {number(target['lowest'])} to "
                 f"{number(target['highest'])}. {advice}"
             )
+        elif broken := [(it["broken"], where) for it, where in each if it.get("broken", 0) > 0]:
+            share, where = max(broken, key=lambda it: it[0])
+            yield (
+                f"the limit of '{target['name']}' was broken in {percent(share)} of the "
+                f"rollouts{where}. {advice}"
+            )
+    blown_up = [it for it in cases if not math.isfinite(it["objective"])]
+    if blown_up and not figures["blown_up_rollouts"]:
+        yield f"controlled rollouts blew up with {_where(blown_up[0])}. Try {remedies}"
 
 
 def _remedies(figures: dict[str, Any], policy: Policy, settings: LearnerSettings) -> str:

@@ -75,4 +75,12 @@ def describe(policy: TrainedPolicy, problem: dict[str, Any] | None, fields: list
             [f"changing at a rate of at most {part['max_rate']:g}"] if part.get("max_rate") else []
         )
         lines += [", ".join([f"  {k}: {part.get('name') or f'actuator {k + 1}'}", *limits])]
-    return lines
+    return [*lines, "", "Bad inputs", *_bad_inputs(policy)]
+
+
+def _bad_inputs(policy: TrainedPolicy) -> Iterator[str]:
+    yield f"An input is bad if it is not finite, or beyond {policy.largest_input:.3g} in size."
+    yield "The memory then stays as it was. C returns 1 and leaves the controls as they were."
+    safe = ", ".join(f"{it:g}" for it in policy.safe[:_MOST_LISTED].tolist())
+    gives = f"gives the controls {safe}" if policy.slew is None else "repeats its last controls"
+    yield f"ONNX {gives}, and sets its output fault, if it was exported with that."

@@ -3,46 +3,36 @@
 import contextlib
 import importlib.util
 import io
-import logging
 import math
 import warnings
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from idvrl_fem.runs.trained_policy import TrainedPolicy
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import muted
 
 
 class _Step(nn.Module):
-    def __init__(self, policy: TrainedPolicy, names: list[str]) -> None:
+    def __init__(self, policy: TrainedPolicy, names: list[str], tells_faults: bool) -> None:
         super().__init__()
-        self.policy, self._names = policy, names
+        self.policy, self._names, self._tells_faults = policy, names, tells_faults
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         given, policy = dict(zip(self._names, inputs, strict=True)), self.policy
-        controls, memory = policy.step(
+        seen = (
             given["readings"].reshape(1, *policy.reading_shape),
             given["set_points"][None] if "set_points" in given else None,
             given.get("t", torch.zeros(1)),
-            given["memory"][None, None] if "memory" in given else None,
         )
-        return (controls[0],) if memory is None else (controls[0], memory[0, 0])
+        before = given["memory"][None, None] if "memory" in given else None
+        controls, memory = policy.step(*seen, before)
+        outputs = (controls[0],) if memory is None else (controls[0], memory[0, 0])
+        return (*outputs, policy.faults(*seen)) if self._tells_faults else outputs
 
 
-@contextlib.contextmanager
-def _no_logging() -> Iterator[None]:
-    """The exporter tells of every library that it could use and does not find."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
-def onnx_model(policy: TrainedPolicy, description: list[str]) -> bytes:
+def onnx_model(policy: TrainedPolicy, description: list[str], tells_faults: bool) -> bytes:
     """Its inputs and outputs are flat, and those that the policy has no use for are left out."""
     if not all(map(importlib.util.find_spec, ("onnx", "onnxscript"))):
         raise InputError('ONNX needs two more packages: pip install "idvrl-fem[onnx]"')
@@ -52,14 +42,15 @@ def onnx_model(policy: TrainedPolicy, description: list[str]) -> bytes:
     with (
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),
-        _no_logging(),
+        muted("torch.onnx._internal.exporter._registration"),  # It lists what is not installed.
         torch.no_grad(),
     ):
         program = torch.onnx.export(
-            _Step(policy, list(inputs)).eval(),
+            _Step(policy, list(inputs), tells_faults).eval(),
             tuple(inputs.values()),
             input_names=list(inputs),
-            output_names=["controls", "next_memory"][: 1 + ("memory" in inputs)],
+            output_names=["controls", "next_memory"][: 1 + ("memory" in inputs)]
+            + ["fault"] * tells_faults,
             dynamo=True,
             optimize=False,  # It takes small factors for zero, and scalings may be that small.
         )

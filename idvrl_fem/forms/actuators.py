@@ -1,6 +1,5 @@
 """A user's actuators, as coefficients in their space."""
 
-import logging
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +14,10 @@ from idvrl_fem.forms.variables import Variables, flat, terminals_of
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 def interpolated(expression: Any, space: Any) -> Floats:

@@ -6,7 +6,6 @@ every element, cell and integral works as it does in Firedrake. The result is ch
 """
 
 import ctypes
-import logging
 import re
 from functools import cache
 from typing import Any
@@ -20,9 +19,10 @@ from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.forms.system import ANY_SPAN, Kernel, Span
 from idvrl_fem.forms.variables import Variables, flat, set_flat
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _TRIAL_TIME, _TRIAL_SPAN = 0.0123, (0.01, 0.02)
 _PRELUDE = """
 #include <math.h>

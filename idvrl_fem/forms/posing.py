@@ -1,6 +1,5 @@
 """From a checked model to a problem."""
 
-import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,9 +20,10 @@ from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import quiet_by_default
 from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any) -> FormProblem:

@@ -1,6 +1,5 @@
 """Split a residual into constant matrices, data in time, and a remainder."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +17,11 @@ from idvrl_fem.forms.system import InTime, Kernel, RateOfCost, Remainder
 from idvrl_fem.forms.variables import Variables, terminals_of
 from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.firedrake_space import to_scipy
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 @dataclass(frozen=True)

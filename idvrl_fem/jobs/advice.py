@@ -1,6 +1,5 @@
 """What can be said of a problem before it is trained."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 
@@ -18,9 +17,10 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.optimum.references import references
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.reporting.summary_text import resolution_text
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.text import number
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _LARGEST_SEARCH = 3e7  # Unknowns times steps.
 
 

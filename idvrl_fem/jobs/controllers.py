@@ -1,6 +1,5 @@
 """What a user may steer a simulation with, as controllers of a simulator."""
 
-import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,9 +21,10 @@ from idvrl_fem.rollout.rollouts import Controller, to_numpy
 from idvrl_fem.runs.trained_policy import beyond_its_time
 from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.text import number
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 def replay(controls: Floats) -> Case:

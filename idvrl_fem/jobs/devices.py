@@ -1,6 +1,5 @@
 """Choose between the CPU and a GPU."""
 
-import logging
 import os
 import re
 import time
@@ -16,11 +15,12 @@ from idvrl_fem.model.settings import Training
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.passes import make_pass
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.runtime.threads import allowed_threads
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 CPU = torch.device("cpu")
 # Below this, a step is a few small products, and launching them would keep a GPU idle.
 _NODES_FOR_GPU = 20_000

@@ -1,6 +1,5 @@
 """What a problem says that can hardly be meant, or that its mesh and its step cannot hold."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -20,11 +19,12 @@ from idvrl_fem.model.tables import FromFile
 from idvrl_fem.model.values import Value, sample, variables_of
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.text import number, place
 from idvrl_fem.simulation.diagnostics import deepest_dip, fastest_growth
 from idvrl_fem.spaces.space import Space
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _LOST, _NOTICEABLE_DIP = 0.2, 0.05
 
 
@@ -32,6 +32,7 @@ def warn_of_all(problem: Problem, plant: Plant) -> None:
     warn_of_tables(problem, problem.duration)
     problem = problem.expanded()
     _warn_of_the_axis(problem)
+    _tell_assumed_starts(problem)
     _warn_of_kelvin(problem, plant)
     _warn_of_lost_pulses(problem)
     if (rate := fastest_growth(plant)) * plant.theta * plant.time_step >= 1:
@@ -52,6 +53,24 @@ def _warn_of_dips(problem: Problem, plant: Plant) -> None:
             "the mesh",
             *(100 * dip, cure),
         )
+
+
+def _tell_assumed_starts(problem: Problem) -> None:
+    """Zero is a fair guess for a heater, and the least temperature is none for a jacket."""
+    waits, assumed = problem.control.delay or problem.control.lag, []
+    for name, part in zip(problem.actuator_names, problem.actuators, strict=True):
+        if part.start is not None or not (waits or part.max_rate or part.change_price):
+            continue
+        if (part.min or 0) > 0 or (part.max or 0) < 0:
+            _log.warning(
+                "'%s' is assumed to be %s before t = 0, and moves on from there. Give its `start`",
+                *(name, number(part.rest)),
+            )
+        else:
+            assumed.append(name)
+    if assumed:
+        names = ", ".join(assumed[:3]) + " and others" * (len(assumed) > 3)
+        _log.info("With no `start`, these are assumed to be 0 before t = 0: %s.", names)
 
 
 def _warn_of_the_axis(problem: Problem) -> None:
@@ -108,7 +127,7 @@ def warn_of_tables(parts: Any, duration: float) -> None:
     """Holding its last value is the usual way to end a recipe, but not a log."""
     zeros = {}
     for value in formulas_in(parts):
-        source = value.source if isinstance(value, FromFile) else None
+        source = value.source.name if isinstance(value, FromFile) else None
         if isinstance(value, FromFile) and value.zero:
             zeros[value.zero] = source
             _log.info("%s: t counts seconds from its first row, at %s.", source, value.zero)

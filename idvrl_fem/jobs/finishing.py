@@ -1,7 +1,7 @@
 """The end of every job: save the policy, measure it, and write the results."""
 
-import logging
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +17,22 @@ from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.reporting.messages import Messages
-from idvrl_fem.reporting.writing import write_results
+from idvrl_fem.reporting.report import write_report
+from idvrl_fem.reporting.writing import draw_results, write_results
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.storage import read_json, write_json
 from idvrl_fem.runs.trained_policy import save_policy
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import doing
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 def finish(
     out: Path,
+    commit: Callable[[], Path],
     setup: Setup,
     policy: Policy,
     settings: LearnerSettings,
@@ -43,19 +46,23 @@ def finish(
     plots: bool,
     messages: Messages,
     loops: list[dict[str, Any]] | None = None,
-    training_horizon: int | None = None,
-) -> None:
-    """`loops` are PI loops that were tuned before. New ones tune where the policy learned.
+    training_horizon: float | None = None,
+) -> Path:
+    """The results are built in `out`. `commit` puts them in place, and tells where, as this does.
+
+    `loops` are PI loops that were tuned before. New ones tune where the policy learned.
 
     `outcome` is None if the policy was not trained just now.
     """
-    period = float(setup.simulator.time_step)
+    period, horizon = float(setup.simulator.time_step), training_horizon or setup.training_horizon
     save_policy(out / folder.POLICY, policy, curve, period, setup.plant())
     _log.info("Evaluating on fresh rollouts.")
     with doing("Evaluating"), np.errstate(all="ignore"):
         evaluator = setup.evaluator(policy, batch)
         setup.watch(policy, may_restart=False)
-        baselines = Baselines(len(curve.history), [Loop(**it) for it in loops or ()], bool(outcome))
+        baselines = Baselines(
+            len(curve.history), [Loop(**it) for it in loops or ()], bool(outcome), horizon >= 1
+        )
         if loops is None and baselines.are_worthwhile:
             baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))
         figures, course = measure(evaluator, policy, settings, baselines)
@@ -65,11 +72,13 @@ def finish(
         math.inf if figures["uncontrolled_blown_up_rollouts"] else figures["uncontrolled_objective"]
     )
     facts = setup.summary(figures["objective"], idle)
-    for complaint in complaints(facts | figures, course, policy, settings, outcome or Outcome()):
+    for complaint in complaints(
+        facts | figures | {"practice": horizon}, course, policy, settings, outcome or Outcome()
+    ):
         _log.warning("%s", complaint)
     summary = facts | {
         "iterations": len(curve.history),
-        "practice": training_horizon or setup.training_horizon,
+        "practice": int(horizon) if horizon % 1 == 0 else horizon,
         "seconds_per_iteration": seconds_per_iteration,
         "simulated_steps": steps,
         "stages": stages,
@@ -85,5 +94,16 @@ def finish(
     }
     write_json(out / folder.SUMMARY, summary)
     plant = setup.plant()
-    write_results(out, curve, (plant, course.sample) if plant and course.sample else None, plots)
-    messages.results(read_json(out / folder.SUMMARY), out)
+    summary, sampled = (
+        read_json(out / folder.SUMMARY),
+        (plant, course.sample) if plant and course.sample else None,
+    )
+    scene = write_results(out, curve, sampled)
+    try:
+        if plots:
+            draw_results(out, curve, sampled, scene)
+    finally:  # The results are kept even if the drawing is interrupted.
+        write_report(out)
+        out = commit()
+    messages.results(summary, out)
+    return out

@@ -1,6 +1,5 @@
 """A problem's own mesh, and the coarser ones that may stand in for it, level by level."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,17 +16,18 @@ from idvrl_fem.evaluation.evaluator import FieldEvaluator
 from idvrl_fem.evaluation.rollouts import Case, EvaluationRollouts, mean_and_error
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
-from idvrl_fem.jobs.plants import build_plant, unheard
+from idvrl_fem.jobs.plants import build_plant
 from idvrl_fem.jobs.resolution import WORK_OF_SECONDS, resolution
 from idvrl_fem.jobs.schemes import scheme_of, watched
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.rollouts import seed_for
+from idvrl_fem.runtime.log import Log, unheard
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.space import Space
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 # By dimension. A mesh is coarsened by itself if that saves the first factor, and always the second.
 _COARSE_NODES, _WORTHWHILE, _LEAST_SAVING = {1: 1000, 2: 2500, 3: 3000}, 6.0, 1.5
 _REFINEMENT = 4
@@ -49,8 +49,8 @@ def _coarse_problem(problem: Problem, level: int) -> Problem | None:
 class MeshHierarchy:
     """`plant` is on the problem's own mesh, and `simulator` on that of the present `level`.
 
-    `coarse` is the problem on that mesh, or None if it is the own one. `place` puts a plant's
-    simulator on a device.
+    `coarse` is the problem on that mesh, or None if it is the own one. `place` chooses the
+    device, once: the policy lives there too.
     """
 
     def __init__(
@@ -60,11 +60,11 @@ class MeshHierarchy:
         place: Callable[[Plant], tuple[FieldSimulator, torch.device]],
         level: int,
     ) -> None:
-        self.problem, self.plant, self._place = problem, plant, place
+        self.problem, self.plant = problem, plant
         self._fine: FieldSimulator | None = None
-        self._go_to(level)
+        self.simulator, self.device = place(self._go_to(level))
 
-    def _go_to(self, level: int) -> None:
+    def _go_to(self, level: int) -> Plant:
         self.level, self.coarse = level, _coarse_problem(self.problem, level)
         self._space: Space | None = None
         plant = self.plant
@@ -72,11 +72,11 @@ class MeshHierarchy:
             plant = self.plant_for(self.coarse)
             size = f"{plant.facts['dofs']:,}"
             _log.info("A coarser mesh, with %s nodal values, stands in for it.", size)
-        self.simulator, self.device = self._place(plant)
+        return plant
 
     def refine(self) -> None:
         self.plant = self._fine.plant if self._fine else self.plant
-        self._go_to(self.level + 1)
+        self.simulator = self.simulator.like(self._go_to(self.level + 1))
         if self.coarse is None:
             self._fine = None
             _log.info("Training goes on with the mesh itself.")

@@ -4,7 +4,6 @@ Diffusion and transport make no new extreme. So a field stays above a level that
 nothing takes anything out of it at that level. The same holds below a level.
 """
 
-import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,10 +21,11 @@ from idvrl_fem.model.values import Coefficient
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.rollout.rollouts import roll_out
 from idvrl_fem.runtime.arrays import Batch, Floats
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.text import number, place
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _NOTICEABLE, _LEVELS = 0.1, 33  # The first is a share of the field's whole range.
 _SIGNS = np.array([1.0, -1.0])  # For the least values, and the greatest.
 
@@ -65,13 +65,16 @@ def _sources(problem: Problem, field: str) -> Iterator[tuple[str, Coefficient]]:
             yield f"{part.type_name} condition", part.inflow(field)
 
 
-def warn_of_broken_bounds(problem: Problem, simulator: FieldSimulator, case: Case) -> None:
+def warn_of_broken_bounds(
+    problem: Problem, simulator: FieldSimulator, case: Case, under: str
+) -> bool:
+    """Returns whether any was. `under` tells the controller."""
     if type(problem.equation) not in (Heat, System):
-        return
+        return False
     problem, seen, display = problem.expanded(), _Extremes(simulator, case), simulator.plant.display
     least, mesh = seen.values.min(axis=2), problem.mesh
     if not np.isfinite(least).all():
-        return
+        return False
     rows = problem.input_rows | {
         it: k for k, it in enumerate(problem.ranges, len(problem.actuators))
     }
@@ -98,8 +101,8 @@ def warn_of_broken_bounds(problem: Problem, simulator: FieldSimulator, case: Cas
         if holds.any():
             node, lumped = values.argmin(), problem.training.lumped
             _log.warning(
-                "not resolved: %s reaches %s at %s, t = %s, but its equation keeps it %s %s. %s",
-                *(field, number(sign * values[node]), place(display.nodes[node])),
+                "not resolved: %s%s reaches %s at %s, t = %s, but its equation keeps it %s %s. %s",
+                *(under, field, number(sign * values[node]), place(display.nodes[node])),
                 number(seen.times[side, k, node]),
                 *(("above", "below")[side], number(sign * levels[holds].max() + 0.0)),
                 (
@@ -111,6 +114,8 @@ def warn_of_broken_bounds(problem: Problem, simulator: FieldSimulator, case: Cas
                 + " the mesh there"
                 + ", or give --lumped" * (not lumped),
             )
+            return True
+    return False
 
 
 def _is_pushed(problem: Problem, profiles: Floats, field: str, sign: float, inputs: Floats) -> bool:

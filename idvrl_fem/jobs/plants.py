@@ -1,10 +1,8 @@
 """From a problem and options to a plant."""
 
-import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +13,17 @@ from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.jobs import doubts
 from idvrl_fem.jobs.schemes import checked_at_rest
-from idvrl_fem.model.parameters import Range
+from idvrl_fem.model.formula import normal
+from idvrl_fem.model.parameters import Range, formulas_in
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.tables import FromFile
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.simulation.diagnostics import fluctuation
 from idvrl_fem.spaces.choose import ENGINE_TITLES
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _MANY_NODES = 50_000
 DISCRETIZATION_KEYS = (
     *("backend", "engine", "degree", "element", "cells", "lumped", "nonlinear"),
@@ -45,7 +46,7 @@ def with_settings(problem: Problem, changes: dict[str, Any]) -> Problem:
 def varied(problem: Problem, values: dict[str, Any], duration: float | None = None) -> Problem:
     """A set-point stays one, and any other range becomes a constant."""
     parameters: dict[str, Any] = dict(problem.parameters)
-    for name, value in values.items():
+    for name, value in zip(map(normal, values), values.values(), strict=True):
         if name not in parameters:
             raise InputError(unknown_name("parameter", name, parameters))
         is_seen = name in problem.ranges and problem.ranges[name].seen
@@ -67,7 +68,7 @@ def build_plant(
     problem: Problem, ranks: int = 1, rho: float | None = None, rollouts: int | None = None
 ) -> Plant:
     """`rho` spares measuring it again. With `rollouts`, it is only for simulating so many."""
-    check_size(problem, rollouts or problem.training.rollouts, ranks, learns=rollouts is None)
+    check_size(problem, rollouts or problem.training.rollouts, ranks, rollouts and 0)
     for repair in problem.mesh.repairs:
         _log.info("Mesh: %s.", repair)
     if nodes_of(problem) > _MANY_NODES:
@@ -100,13 +101,5 @@ def _with_fluctuation(problem: Problem, plant: Plant) -> Plant:
     return replace(plant, rho=(size / problem.noise.fluctuation) ** 2)
 
 
-@contextmanager
-def unheard() -> Iterator[None]:
-    """For a plant much like one of which all has been said."""
-    logger = logging.getLogger("idvrl_fem")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+def files_read_for(problem: Problem) -> set[Path]:
+    return {it.source for it in formulas_in(problem) if isinstance(it, FromFile)}

@@ -9,18 +9,19 @@ import numpy as np
 from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.discretize.size import check_size, nodes_of
 from idvrl_fem.evaluation.discrepancy import Difference, Pair, objectives
-from idvrl_fem.evaluation.rollouts import Case
+from idvrl_fem.evaluation.rollouts import IDLE, Case
 from idvrl_fem.jobs.maximum_principle import warn_of_broken_bounds
 from idvrl_fem.jobs.variants import Variants, coarser, finer
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import doing
-from idvrl_fem.runtime.text import number, place
+from idvrl_fem.runtime.text import number, percent, place
 from idvrl_fem.simulation.large_scales import has_white_noise
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 UNKNOWN: dict[str, float | None] = {"time": None, "space": None, "noise": None}
 _UNRESOLVED, _GOOD_ENOUGH = 0.2, 0.05
 # From a difference to the error. Richardson's factor is 2 at first order, and 4/3 at second.
@@ -47,7 +48,8 @@ def resolution(
     """
     variants, found = Variants(problem, simulator, case, seed), dict(UNKNOWN)
     with doing("Checking the step and the mesh"), np.errstate(all="ignore"):
-        warn_of_broken_bounds(problem, simulator, case)
+        if not warn_of_broken_bounds(problem, simulator, case, under) and case is not IDLE:
+            warn_of_broken_bounds(problem, simulator, IDLE, "with no control, ")
         own = objectives(simulator, case, seed)
         if not np.isfinite(own).any():
             return found
@@ -99,7 +101,7 @@ def _in_space(variants: Variants, size: float, work: float) -> tuple[Pair, Diffe
     try:
         if needed > 100 * work or (other := finer(problem)) is None:
             return rough
-        check_size(other, LANES, learns=False)
+        check_size(other, LANES, learned_periods=0)
         found = _scaled(variants.in_space(other, True), size, _EITHER_ORDER)
         if math.isinf(found[1].share):  # An explicit term may need a shorter step there.
             shorter = variants.with_half_the_step()
@@ -112,7 +114,9 @@ def _in_space(variants: Variants, size: float, work: float) -> tuple[Pair, Diffe
 
 def _warn(key: str, problem: Problem, pair: Pair, share: float, under: str) -> None:
     source, what = pair.source(), "the objective" if pair.has_cost else "the fields' variation"
-    amount = f"an error of about {share:.0%}" if share < 10 else "an error of many times its size"
+    amount = (
+        f"an error of about {percent(share)}" if share < 10 else "an error of many times its size"
+    )
     shrink = min(share, 100) / _GOOD_ENOUGH
     if key == "time":
         shrink = 2 ** math.ceil(math.log2(shrink) * problem.theta)
@@ -138,7 +142,7 @@ def _share_of_white_noise(variants: Variants, own: Floats, size: float) -> float
     if cost.targets or cost.functional:
         gaps = own - objectives(variants.without_small_scales(), variants.case, variants.seed)
         share = abs(float(np.nanmean(gaps))) / size
-    part = "" if share is None else f" Its small scales make {share:.0%} of the objective."
+    part = "" if share is None else f" Its small scales make {percent(share)} of the objective."
     _log.log(
         logging.WARNING if (share or 0) > _UNRESOLVED else logging.INFO,
         "White noise in %dD has no finite variance: it grows as the mesh and the step are "

@@ -5,20 +5,15 @@ from typing import Any
 import numpy as np
 
 from idvrl_fem.forms.problem import FormProblem
-from idvrl_fem.jobs.training_loop import Destination
+from idvrl_fem.jobs.destination import Destination
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.settings import Training
 from idvrl_fem.runs import folder, problem_store
-from idvrl_fem.runs.storage import parse_json, unpack
+from idvrl_fem.runs.storage import unpack
 from idvrl_fem.runtime.errors import InputError
 
 _MAY_CHANGE = ("iterations", "device", "engine")
-
-
-def earlier_record(destination: Destination) -> dict[str, Any] | None:
-    content = destination.earlier(folder.RECORD)
-    return parse_json(content, destination.path / folder.RECORD) if content else None
 
 
 def _refuse(destination: Destination, what: str) -> InputError:
@@ -66,7 +61,7 @@ def resumed_problem(
 ) -> Problem:
     if record.get("problem") is None:
         raise _refuse(destination, "simulator")
-    arrays, facts = unpack(destination.earlier(folder.MESH), destination.path / folder.MESH)
+    arrays, facts = unpack(destination.earlier(folder.MESH) or b"", destination.path / folder.MESH)
     stored = problem_store.restore(record["problem"], arrays, facts)
     if not _is_alike(remeshed.mesh, stored.mesh) and (
         remeshed is not posed

@@ -1,6 +1,5 @@
 """Choose between explicit and implicit nonlinear terms, from the states that a job meets."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -13,11 +12,12 @@ from idvrl_fem.plant.plant import Plant
 from idvrl_fem.rollout.protocols import Simulator, bounds_of
 from idvrl_fem.rollout.rollouts import Controller
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.simulation.stiffness import WATCHED, Stiffness, StiffnessEstimator, limit_of
 from idvrl_fem.simulation.warm_up import WarmUpError
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _SWITCHES = 8
 _Result = TypeVar("_Result")
 

@@ -1,6 +1,5 @@
 """The training set-up: on which simulator a policy learns, and on which it is evaluated."""
 
-import logging
 import math
 from collections.abc import Callable
 from functools import partial
@@ -24,11 +23,12 @@ from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.protocols import Simulator
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import problem_store
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _CLOSE_ENOUGH, _LEAST_GAIN = 0.02, 0.01
 
 
@@ -36,7 +36,7 @@ class Setup:
     """A simulator that serves for everything. `facts` go into each checkpoint."""
 
     movable: ProblemParts | None = None
-    training_horizon = 1
+    training_horizon: float = 1  # In durations.
 
     def __init__(self, simulator: Simulator, device: torch.device = CPU) -> None:
         self.simulator, self.device, self.facts = simulator, device, dict[str, Any]()
@@ -106,7 +106,7 @@ class ProblemSetup(Setup):
         meshes, own, task_of = self._meshes, self._meshes.simulator, self._training_task
         task, self.device = task_of(meshes.coarse or meshes.problem, own.plant), meshes.device
         self.simulator = own if task is own.plant else own.with_parts_of(task)
-        self.training_horizon = task.steps // own.plant.steps
+        self.training_horizon = task.steps / own.plant.steps
         if self._may_move:
             self.movable = ProblemParts(
                 meshes.problem, self.simulator, lambda it: task_of(it, meshes.plant_for(it))

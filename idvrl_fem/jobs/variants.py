@@ -14,11 +14,11 @@ from idvrl_fem.evaluation.discrepancy import Pair
 from idvrl_fem.evaluation.rollouts import Case
 from idvrl_fem.forms.plant import plant_of
 from idvrl_fem.forms.problem import FormProblem
-from idvrl_fem.jobs.plants import unheard
 from idvrl_fem.mesh.refine import refined
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.log import unheard
 from idvrl_fem.simulation.large_scales import has_white_noise, smooth_start_noise, with_smooth_noise
 from idvrl_fem.simulation.simulator import FieldSimulator
 

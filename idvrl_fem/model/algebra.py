@@ -4,13 +4,15 @@ import ast
 from collections.abc import Collection, Mapping
 from copy import deepcopy
 from functools import lru_cache
+from itertools import accumulate
+from typing import TypeGuard
 
-from idvrl_fem.model.formula import CONSTANTS, Expression, parse
+from idvrl_fem.model.formula import CACHED_FORMULAS, CONSTANTS, Expression, parse
 from idvrl_fem.model.values import ELSEWHERE, Coefficient, Value, variables_of
 from idvrl_fem.runtime.errors import InputError
 
 FREE, NONLINEAR = "free of them", "not linear in them"
-_MOST_NODES, _MOST_PRODUCTS = 20_000, 32
+_MOST_NODES, _MOST_CHARACTERS, _MOST_PRODUCTS = 100_000, 20_000_000, 32
 _ONE = ast.Constant(1)
 _Products = list[tuple[ast.expr, ast.expr]]
 _Parts = dict[str, ast.expr]
@@ -25,6 +27,10 @@ def _tree(value: Value) -> ast.expr:
     return parse(Expression(value if isinstance(value, str) else repr(value))).tree
 
 
+def _is_table(node: ast.AST) -> TypeGuard[ast.Constant]:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
 def substituted(value: Value, definitions: Mapping[str, Value]) -> Value:
     if not variables_of(value) & set(definitions):
         return value
@@ -34,8 +40,13 @@ def substituted(value: Value, definitions: Mapping[str, Value]) -> Value:
             return _tree(definitions[node.id]) if node.id in definitions else node
 
     tree = Substitution().visit(deepcopy(_tree(value)))
-    if any(count > _MOST_NODES for count, _ in enumerate(ast.walk(tree))):
-        raise InputError("a formula grows too long once its parameters are put in")
+    sizes = (len(str(it.value)) if _is_table(it) else 0 for it in ast.walk(tree))
+    for count, size in enumerate(accumulate(sizes)):
+        if count > _MOST_NODES or size > _MOST_CHARACTERS:
+            raise InputError(
+                "a formula grows too long once its parameters are put in. Use each of them, and "
+                "above all a table, fewer times: write a**2 for a*a"
+            )
     return _as_value(tree)
 
 
@@ -109,7 +120,7 @@ def _parts(node: ast.expr, names: set[str]) -> _Parts:
     return {NONLINEAR: node}
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=CACHED_FORMULAS)
 def separated(value: Value, names: frozenset[str]) -> list[tuple[Value, Value]]:
     """As a sum of products. Each first factor has only these names, and the second has the rest.
 

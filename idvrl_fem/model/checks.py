@@ -6,7 +6,8 @@ from typing import Any
 
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.conditions import Dirichlet, OnBoundary
-from idvrl_fem.model.parameters import is_free_name, names_in
+from idvrl_fem.model.formula import normal
+from idvrl_fem.model.parameters import is_free_name, names_in, words_in
 from idvrl_fem.model.parts import Actuator, Target
 from idvrl_fem.model.statement import Statement
 from idvrl_fem.runtime.errors import unknown_name
@@ -40,6 +41,20 @@ def check(problem: Statement) -> None:
     for point in (*sensors.points, sensors.lattice):
         _check_length(problem, "sensors", point)
     _check_scales(problem)
+
+
+def check_names(problem: Statement) -> None:
+    """Before the definitions are put in, which hides the constants."""
+    words = words_in([problem.equation, problem.conditions, problem.noise], problem.parameters)
+    names = [normal(it).replace("π", "pi") for it in problem.actuator_names]
+    for name in sorted(words.intersection(names) - {*problem.input_rows, *problem.parameters}):
+        meanings = {"e": "Euler's number", "pi": "the number π", "t": "the time"}
+        meanings |= dict.fromkeys(AXES, "a coordinate")
+        meanings |= dict.fromkeys(problem.equation.fields, "a field")
+        raise ValueError(
+            f"a formula uses '{name}', which could be an actuator or "
+            f"{meanings.get(name, 'another one')}. Rename the actuator"
+        )
 
 
 def _whole(count: float) -> bool:
@@ -134,7 +149,7 @@ def _check_variables(problem: Statement, part: Any) -> None:
 def _check_scales(problem: Statement) -> None:
     used = names_in([problem.equation, problem.conditions, problem.noise])
     for name, actuator in zip(problem.actuator_names, problem.actuators, strict=True):
-        if not (actuator.has_profile or (name in used and name in problem.input_rows)):
+        if not (actuator.has_profile or normal(name) in used & problem.input_rows.keys()):
             raise ValueError(
                 f"{name}: give center and width, or region, or boundary, or formula. Or use its "
                 "name in a formula, such as a boundary's value"

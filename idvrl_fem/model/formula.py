@@ -1,20 +1,22 @@
 """Formulas from problem files. They are parsed into a tree and walked: nothing is executed."""
 
 import ast
+import keyword
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from idvrl_fem.runtime.errors import InputError, unknown_name
 
-MAX_LENGTH = 2000
+MAX_LENGTH = 20_000
 MAX_DEPTH = 150
 CONSTANTS = {"pi": math.pi, "e": math.e}
 
@@ -42,17 +44,46 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
-
-
+_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
+WORDS = ("and", "or", "not", "True", "False", "None", "if", "else")
+# Each of 1,000 targets and parameters may have formulas of its own, and every step reads them all.
+CACHED_FORMULAS = 8192
+_LONG_CHAIN, _MARK = 16, "__"
+_CHAINS = ((ast.Add, ast.Sub), (ast.Mult, ast.Div))
 _LIST = re.compile(r"\[([^][]*)\]")
+_KEYWORD = re.compile(rf"\b({'|'.join(it for it in keyword.kwlist if it not in WORDS)})\b")
 
 
 class Expression(str):
     """Text that is known to be a formula."""
 
 
-@lru_cache(maxsize=64)
+def normal(name: str) -> str:
+    """As formulas and Python read it. Keyboards give two different characters for µ."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def _halved(terms: list[tuple[bool, ast.expr]], signs: tuple[type, type]) -> ast.expr:
+    """Each term tells whether it is taken away, or divided by. The first one is not."""
+    if len(terms) == 1:
+        return terms[0][1]
+    left, right = terms[: len(terms) // 2], terms[len(terms) // 2 :]
+    turned = [(is_inverse != right[0][0], term) for is_inverse, term in right]
+    return ast.BinOp(_halved(left, signs), signs[right[0][0]](), _halved(turned, signs))
+
+
+def _balance(node: ast.BinOp) -> None:
+    """The parser nests a flat sum or product as deeply as it is long."""
+    for signs in _CHAINS:
+        terms, first = list[tuple[bool, ast.expr]](), cast(ast.expr, node)
+        while isinstance(first, ast.BinOp) and isinstance(first.op, signs):
+            terms.append((isinstance(first.op, signs[1]), first.right))
+            first = first.left
+        if len(terms) > _LONG_CHAIN:
+            vars(node).update(vars(_halved([(False, first), *terms[::-1]], signs)))
+
+
+@lru_cache(maxsize=CACHED_FORMULAS)
 def numbers_in(text: str) -> Any:
     return np.array(text.split(","), dtype=float)
 
@@ -71,17 +102,23 @@ class Formula:
 
     def __init__(self, text: str) -> None:
         if len(_LIST.sub("", text)) > MAX_LENGTH and not isinstance(text, Expression):
-            raise InputError(f"a formula may have at most {MAX_LENGTH} characters")
+            raise InputError(f"a formula may have at most {MAX_LENGTH:,} characters")
         self.text = text
         self.variables: set[str] = set()
+        self.constants: set[str] = set()
         self.tables: list[tuple[str | None, Any, Any]] = []
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 source = " ".join(text.translate(_TYPOGRAPHY).split())
                 # As text, a table of any length is one node of the tree.
-                self.tree = ast.parse(_LIST.sub(r"'\1'", source), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+                parts = _LIST.split(source)
+                parts[1::2] = (f"'{it}'" for it in parts[1::2])
+                parts[::2] = (_KEYWORD.sub(rf"\1{_MARK}", it) for it in parts[::2])
+                self.tree = ast.parse("".join(parts), mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._error("it has too many terms. Make parameters of some") from None
+        except (SyntaxError, ValueError):
             refuse_decimal_comma(text)
             raise self._error("check its brackets and operators (write 2*x, not 2x)") from None
         self._check(self.tree, depth=0)
@@ -134,19 +171,24 @@ class Formula:
             case ast.Constant(int() | float() as number) if abs(number) < 1e308:
                 pass
             case ast.Name(name):
-                self.variables |= {name} - set(CONSTANTS)
+                if _KEYWORD.fullmatch(word := name.removesuffix(_MARK)):
+                    node.id = word
+                node.id = "pi" if name == "π" else node.id
+                (self.constants if node.id in CONSTANTS else self.variables).add(node.id)
             case ast.UnaryOp(sign, operand) if not isinstance(sign, ast.Invert):
                 children = [operand]
-            case ast.BinOp(left, sign, right) if type(sign) in OPERATORS:
-                children = [left, right]
+            case ast.BinOp(_, sign, _) if type(sign) in OPERATORS:
+                _balance(node)
+                children = [node.left, node.right]
             case ast.BoolOp(_, operands):
                 children = operands
             case ast.Compare(left, signs, rest) if all(type(sign) in OPERATORS for sign in signs):
                 children = [left, *rest]
             case ast.Call(ast.Name("interp"), arguments, []):
-                columns, of = self._columns(arguments[1:]), getattr(arguments[0], "id", None)
+                columns = self._columns(arguments[1:])
+                self._check(arguments[0], depth + 1)
+                of = getattr(arguments[0], "id", None)
                 self.tables.append((None if of in CONSTANTS else of, *columns))
-                children = arguments[:1]
             case ast.Call(ast.Name(name), children, []):
                 if name not in FUNCTIONS:
                     raise self._error(unknown_name("function", name, FUNCTIONS))
@@ -216,6 +258,6 @@ class _Walker:
         return self._array(result)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=CACHED_FORMULAS)
 def parse(text: str) -> Formula:
     return Formula(text)

@@ -1,7 +1,6 @@
 """Names for use in formulas: definitions, and ranges that differ between rollouts."""
 
-import keyword
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Self
 
@@ -9,10 +8,10 @@ from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.algebra import substituted
-from idvrl_fem.model.formula import CONSTANTS, FUNCTIONS, Expression
+from idvrl_fem.model.formula import CONSTANTS, FUNCTIONS, WORDS, Expression, normal, parse
 from idvrl_fem.model.spec import Count, Number, Spec
 from idvrl_fem.model.tables import is_table
-from idvrl_fem.model.values import Value, as_value, variables_of
+from idvrl_fem.model.values import Folded, Value, as_value, variables_of
 
 
 class Range(Spec):
@@ -48,8 +47,19 @@ Parameter = Annotated[
 
 def is_free_name(name: str | None, fields: Collection[str] = ()) -> bool:
     """Whether formulas can use it."""
-    taken = (*AXES, "t", *CONSTANTS, *FUNCTIONS, *fields)
-    return bool(name and name.isidentifier() and not keyword.iskeyword(name) and name not in taken)
+    taken = (*AXES, "t", "π", *CONSTANTS, *FUNCTIONS, *WORDS, *fields)
+    return bool(name and name.isidentifier() and normal(name) not in taken)
+
+
+def with_normal_names(parameters: dict[str, Any]) -> dict[str, Any]:
+    """A parameter π that only repeats what formulas know is left out."""
+    found: dict[str, Any] = {}
+    for name, value in parameters.items():
+        if normal(name) in found:
+            raise ValueError(f"formulas cannot tell '{name}' from '{normal(name)}'. Rename one")
+        if not (name == "π" and isinstance(value, float) and abs(value - CONSTANTS["pi"]) < 2e-3):
+            found[normal(name)] = value
+    return found
 
 
 def definitions_of(parameters: Mapping[str, Value | Range]) -> dict[str, Value]:
@@ -78,12 +88,29 @@ def expanded(part: Any, definitions: Mapping[str, Value]) -> Any:
     return part
 
 
-def formulas_in(part: Any) -> list[Expression]:
-    if isinstance(part, Expression):
-        return [part]
+def _leaves(part: Any) -> Iterator[Any]:
     if isinstance(part, Spec | dict):
         part = list(dict(part).values())
-    return [it for own in part for it in formulas_in(own)] if isinstance(part, list | tuple) else []
+    if isinstance(part, list | tuple):
+        for own in part:
+            yield from _leaves(own)
+    else:
+        yield part
+
+
+def formulas_in(part: Any) -> list[Expression]:
+    return [it for it in _leaves(part) if isinstance(it, Expression)]
+
+
+def words_in(part: Any, parameters: Mapping[str, Any]) -> set[str]:
+    """The variables and constants of its formulas, and of the `parameters` that those use."""
+    words = names_in(part).union(
+        *(parse(it).constants for it in formulas_in(part)),
+        *(it.constants for it in _leaves(part) if isinstance(it, Folded)),
+    )
+    others = {name: it for name, it in parameters.items() if name not in words}
+    used = [parameters[it] for it in words & set(parameters)]
+    return words | words_in(used, others) if used else words
 
 
 def names_in(part: Any) -> set[str]:

@@ -57,7 +57,8 @@ class Actuator(Spec):
     The profile is exp(−|x − center|² / 2 width²), or `formula`, or their product, or else 1. It
     acts in the whole domain, only in `region`, or as an inward flux through `boundary`.
     With `total`, it is scaled to integrate to 1. Formulas may use u by its `name`, and then it
-    needs no profile. `min` and `max` bound u, and `max_rate` its rate of change.
+    needs no profile. `min` and `max` bound u, and `max_rate` its rate of change. `start` is
+    its value before t = 0, from which that rate, the price of change, a delay and a lag begin.
 
     It costs `price` · u² + `change_price` · u̇² for each unit of time. The price follows from its
     usual `size`. With neither, it costs ½ ∫ (u m)².
@@ -80,6 +81,7 @@ class Actuator(Spec):
     price: Positive | None = None
     change_price: NotNegative = 0.0
     movable: Movable = False
+    start: Number | None = None
 
     @property
     def rest(self) -> float:
@@ -107,6 +109,10 @@ class Actuator(Spec):
             )
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise ValueError("min must be less than max")
+        if self.start is not None and self.start != self.rest:
+            is_low = self.min is not None and self.start < self.min
+            if is_low or (self.max is not None and self.start > self.max):
+                raise ValueError("start must lie between min and max")
         return self
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from idvrl_fem.model.checks import check
+from idvrl_fem.model.checks import check, check_names
 from idvrl_fem.model.parts import Noise, Target
 from idvrl_fem.model.statement import Statement
 
@@ -32,6 +32,7 @@ class Problem(Statement):
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
+        check_names(self)
         check(self.expanded())
         return self
 

@@ -1,6 +1,5 @@
 """Read a problem from a TOML file."""
 
-import logging
 import re
 import tomllib
 from pathlib import Path
@@ -15,11 +14,12 @@ from idvrl_fem.model.spec import Count, Listed, Point, Spec
 from idvrl_fem.model.tables import tables_in
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.runtime.limits import MAX_PROBLEM_FILE_BYTES
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.shipped import beside, own_or_shipped
 from idvrl_fem.runtime.text import decode, encoding_of
 
 FORMAT = 3
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _KEYS = ["format", *Problem.model_fields]
 
 

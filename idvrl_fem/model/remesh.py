@@ -1,7 +1,6 @@
 """Pose a problem on another mesh."""
 
 import dataclasses
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -17,8 +16,9 @@ from idvrl_fem.model.parts import Actuator, Box, Sensors, Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _Part = TypeVar("_Part", Actuator, Target)
 
 

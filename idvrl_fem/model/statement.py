@@ -1,15 +1,17 @@
 """A problem's parts and what follows from them, before they are checked against each other."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, InstanceOf, PlainSerializer, PlainValidator
+from pydantic import AfterValidator, Field, InstanceOf, PlainSerializer, PlainValidator
 
 import idvrl_fem.model.equations  # noqa: F401  (registers the built-in types)
 from idvrl_fem.mesh.mesh import AXES, Mesh
 from idvrl_fem.model.conditions import Condition, Periodic
 from idvrl_fem.model.equation import Equation, Scheme
+from idvrl_fem.model.formula import normal
 from idvrl_fem.model.parameters import (
     Parameter,
     Range,
@@ -17,6 +19,7 @@ from idvrl_fem.model.parameters import (
     expanded,
     is_free_name,
     names_in,
+    with_normal_names,
 )
 from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Target
 from idvrl_fem.model.settings import Discretization, Training
@@ -45,9 +48,9 @@ class Statement(Spec):
     training: Training = Field(default_factory=Training)
     fits_any_mesh: bool = False
     axisymmetric: Literal[False, True, "x", "y", "spherical"] = False
-    parameters: Annotated[dict[str, Parameter], Field(max_length=1000)] = Field(
-        default_factory=dict
-    )
+    parameters: Annotated[
+        dict[str, Parameter], Field(max_length=1000), AfterValidator(with_normal_names)
+    ] = Field(default_factory=dict)
     control: Control = Field(default_factory=Control)
     is_discrete: ClassVar[bool] = False
 
@@ -101,10 +104,9 @@ class Statement(Spec):
     @property
     def input_rows(self) -> dict[str, int]:
         """The numbers of the actuators that formulas can name."""
-        names, fields = self.actuator_names, self.equation.fields
-        return {
-            it: k for k, it in enumerate(names) if is_free_name(it, fields) and names.count(it) == 1
-        }
+        names, fields = [*map(normal, self.actuator_names)], self.equation.fields
+        counts = Counter(names)
+        return {it: k for k, it in enumerate(names) if is_free_name(it, fields) and counts[it] == 1}
 
     @property
     def has_movable_parts(self) -> bool:
@@ -160,7 +162,10 @@ class Statement(Spec):
         return settings
 
     @property
+    def is_regulator(self) -> bool:
+        return not (self.training.time_input or self.varies_in_time)
+
+    @property
     def training_horizon(self) -> int:
         """The durations that a training rollout lasts. A regulator must see slow modes settle."""
-        is_regulator = not (self.training.time_input or self.varies_in_time)
-        return _REGULATOR_HORIZON if self.ranges and is_regulator else 1
+        return _REGULATOR_HORIZON if self.ranges and self.is_regulator else 1

@@ -27,7 +27,7 @@ _folder: ContextVar[Path] = ContextVar("folder")
 class FromFile(Expression):
     """A table that was read from the file `source`. `zero` is the moment that became t = 0."""
 
-    source: str
+    source: Path
     zero: str | None
 
 
@@ -91,7 +91,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 def _from_file(path: Path, variable: str, pairs: Pairs, lines: list[int]) -> FromFile:
     found = FromFile(_text(variable, _checked(np.column_stack(pairs[:2]), lines)))
-    found.source, found.zero = path.name, pairs.zero
+    found.source, found.zero = path.resolve(), pairs.zero
     return found
 
 

@@ -15,13 +15,28 @@ from idvrl_fem.runtime.errors import InputError
 ELSEWHERE = "default"
 
 
+class Folded(float):
+    """The value of a formula that has no variables, but these `constants`."""
+
+    constants: set[str]
+
+
+def _folded(text: str) -> float:
+    number = as_value(float(parse(text)({})))
+    if not parse(text).constants:
+        return float(number)
+    found = Folded(number)
+    found.constants = parse(text).constants
+    return found
+
+
 def as_value(value: Any) -> float | str:
     if isinstance(value, FromFile):
         return value
     if is_table(value):
         return formula_of(value)
     if isinstance(value, str):
-        return Expression(value) if parse(value).variables else as_value(float(parse(value)({})))
+        return Expression(value) if parse(value).variables else _folded(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"a number or a formula in quotes is needed, not {str(value)[:60]}")
     number: Any = value  # Compared as it is, since a huge integer has no float.

@@ -24,7 +24,7 @@ class Drive:
 
     `bounds` has the least and the greatest commands, and `clipped` those that even doing nothing
     must keep. A command costs ½ uᵀ `effort` u for each unit of time. A change δ of it is at most
-    `reach`, and costs `change_prices` · δ².
+    `reach`, and costs `change_prices` · δ². Before t = 0 the commands were `first`.
     """
 
     bounds: Floats
@@ -32,6 +32,7 @@ class Drive:
     effort: Floats
     change_prices: Floats
     reach: Floats
+    first: Floats
     hold: int = 1
     delay: float = 0.0
     lag: float = 0.0
@@ -76,4 +77,4 @@ class Drive:
 
     @property
     def start(self) -> Floats:
-        return np.resize(self.rest, self.step.motion.shape[0] * self.has_state)
+        return np.resize(self.first, self.step.motion.shape[0] * self.has_state)

@@ -1,5 +1,6 @@
-"""The harder task that a regulator trains on, so that it holds for good and at the corners."""
+"""The tasks that a regulator trains on: a shorter one, or a harder one."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,15 @@ from idvrl_fem.plant.plant import Plant
 
 _LAST_WEIGHT = 30.0
 _AT_THE_ENDS = 0.5
+
+
+def shortened(plant: Plant, periods: int) -> Plant:
+    """For a task that does not change in time. Its ranges jump about as often as before."""
+    steps = periods * plant.drive.hold
+    targets = [replace(it, shares=it.shares[:steps]) for it in plant.cost.targets]
+    cost = Cost(targets, plant.size, plant.time_step, plant.cost.functional)
+    ranges = [replace(it, jumps=math.ceil(it.jumps * steps / plant.steps)) for it in plant.ranges]
+    return replace(plant, steps=steps, cost=cost, ranges=ranges)
 
 
 def prolonged(plant: Plant, factor: int, weighs_late_errors: bool) -> Plant:

@@ -1,6 +1,7 @@
 """The built-in networks. Each maps standardized observations, and perhaps a clock, to outputs."""
 
 import math
+import threading
 
 import torch
 from torch import Tensor, nn
@@ -117,6 +118,9 @@ class NoNetwork(nn.Module):
 _KINDS = {Fnn: "fnn", Cnn: "cnn", Rnn: "rnn", Gru: "rnn", NoNetwork: "linear"}
 
 
+_SEEDING = threading.Lock()  # All threads share the generator from which layers draw their weights.
+
+
 def make_network(
     kind: str, shape: tuple[int, ...], outputs: int, seed: int, features: int, plain: bool = False
 ) -> nn.Module:
@@ -128,7 +132,7 @@ def make_network(
         return NoNetwork(outputs)
     if kind == "auto":
         kind = "cnn" if len(shape) == 3 and min(shape[1:]) >= 10 else "fnn"
-    with torch.random.fork_rng(devices=[]):  # Leaves the caller's random numbers alone.
+    with _SEEDING, torch.random.fork_rng(devices=[]):  # Leaves the caller's random numbers alone.
         torch.default_generator.manual_seed(seed)
         network: Fnn | Cnn | Gru
         if kind == "rnn":

@@ -1,11 +1,13 @@
 """What a job tells the user: notes, warnings, a progress bar and the closing table."""
 
 import logging
+import os
+import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from rich import progress
 from rich.console import Console
@@ -27,34 +29,44 @@ _MOST_ROWS = 24  # The report has them all.
 _SECONDS_BETWEEN_LINES = 60.0  # At most, in a log file, which otherwise gets only a few.
 
 
-class Messages(logging.Handler):
-    """Shows the package's log while a job runs, and keeps its warnings for the summary."""
+class _Stream:
+    """One of the terminal's. A reader that has gone, as `head` does, must not end the job."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, key: str) -> Any:
+        return getattr(getattr(sys, self._name), key)
+
+    def write(self, text: str) -> None:
+        if (stream := getattr(sys, self._name)) is None:
+            return
+        try:
+            stream.write(text)
+            stream.flush()
+        except BrokenPipeError:
+            # Python would try again as it exits, and fail then.
+            with suppress(OSError, ValueError), Path(os.devnull).open("w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
+
+    def flush(self) -> None:
+        pass
+
+
+class Messages:
+    """Shows what a job tells while it runs, and keeps its warnings for the summary."""
 
     def __init__(self, verbose: bool, warn: bool = True) -> None:
-        super().__init__()
-        self._out = Console(markup=False, highlight=False, emoji=False, quiet=not verbose)
-        self._errors = Console(
-            markup=False, highlight=False, emoji=False, quiet=not warn, stderr=True
+        plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
+        self._out, self._errors = (
+            Console(file=cast(Any, _Stream(name)), quiet=not is_on, **plain)
+            for name, is_on in (("stdout", verbose), ("stderr", warn))
         )
         self.warnings: list[str] = []
 
-    def __enter__(self) -> "Messages":
-        logger = logging.getLogger("idvrl_fem")
-        self._before = logger.level, logger.propagate
-        logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
-        logger.propagate = False
-        logger.addHandler(self)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        logger = logging.getLogger("idvrl_fem")
-        logger.removeHandler(self)
-        logger.setLevel(self._before[0])
-        logger.propagate = self._before[1]
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text = printable(record.getMessage())
-        if record.levelno < logging.WARNING:
+    def tell(self, level: int, text: str) -> None:
+        text = printable(text)
+        if level < logging.WARNING:
             self._out.print(text, soft_wrap=True)
         elif text not in self.warnings:
             self.warnings.append(text)
@@ -71,6 +83,8 @@ class Messages(logging.Handler):
             progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
             progress.TextColumn("left" if total else "so far"),
             console=self._out,
+            redirect_stdout=False,
+            redirect_stderr=False,
             disable=not self._out.is_terminal,
         )
         task = bar.add_task("", total=total, completed=done)

@@ -1,6 +1,5 @@
 """Fill a simulation's folder. Everything is saved before anything is drawn."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,9 @@ from idvrl_fem.reporting.writing import draw_field
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.storage import write_json
 from idvrl_fem.runtime.arrays import Floats, evenly_chosen
+from idvrl_fem.runtime.log import Log
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _MOST_CELLS, _MOST_CURVES = 5_000_000, 12
 
 
@@ -63,7 +63,7 @@ def _draw(
 ) -> None:
     from idvrl_fem.reporting.pictures import charts, render  # Matplotlib is slow to import.
 
-    with render.names_as_text():
+    with render.names_as_text(names, plant.display.actuators):
         some, times = (
             evenly_chosen(len(names), _MOST_CURVES),
             plant.period * np.arange(len(readings)),

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from idvrl_fem.runtime.text import number
+from idvrl_fem.evaluation.summary import cases_of
+from idvrl_fem.runtime.text import number, percent
 
 REFERENCES = {
     "pi_objective": "tuned PI",
@@ -38,11 +39,11 @@ def target_rows(summary: dict[str, Any]) -> list[list[str]]:
             return ""
         if target[key] is None and key == "settling_time":
             return "never"
-        return (
-            f"{target[key]:.1%}"
-            if key == "broken" and target[key] is not None
-            else number(target[key])
-        )
+        if key != "broken" or target[key] is None:
+            return number(target[key])
+        cases = (it["targets"][summary["targets"].index(target)] for it in cases_of(summary))
+        is_hidden = not target[key] and any(it["broken"] for it in cases)
+        return "within the ranges" if is_hidden else percent(target[key])
 
     keys = [key for key in _TARGET_COLUMNS if any(key in it for it in summary["targets"])]
     rows = [[it["name"], wanted(it), *(cell(it, key) for key in keys)] for it in summary["targets"]]
@@ -79,7 +80,7 @@ def corner_rows(summary: dict[str, Any]) -> list[list[str]]:
             cells |= (
                 {f"{it['name']}: error": number(it["final_error"])} if "final_error" in it else {}
             )
-            cells |= {f"{it['name']}: broken": f"{it['broken'] or 0:.0%}"} if "broken" in it else {}
+            cells |= {f"{it['name']}: broken": percent(it["broken"] or 0)} if "broken" in it else {}
         rows.append(cells)
     return [[*rows[0]], *([*cells.values()] for cells in rows)] if rows else []
 
@@ -92,12 +93,8 @@ def uncontrolled(summary: dict[str, Any]) -> str:
 
 
 def resolution_text(errors: dict[str, float | None] | None) -> str:
-    def percent(share: float) -> str:
-        rounded = float(f"{100 * share:.2g}")
-        return "under 0.01%" if share < 1e-4 else "over 1000%" if share > 10 else f"{rounded:g}%"
-
     known = [
-        f"{percent(share)} from {cause}"
+        f"{'under 0.01%' if share < 1e-4 else percent(share)} from {cause}"
         for key, cause in {"time": "the time step", "space": "the mesh"}.items()
         if (share := (errors or {}).get(key)) is not None
     ]

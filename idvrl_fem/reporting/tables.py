@@ -21,4 +21,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([_as_text(cell) for cell in row] for row in (header, *rows))
-    write_atomically(path, text.getvalue().encode())
+    # Without the mark, Excel reads other letters wrongly. With it, so do some plain readers.
+    write_atomically(
+        path, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+    )

@@ -1,6 +1,5 @@
 """Fill a run folder with results. Everything is saved before anything is drawn."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +9,18 @@ from idvrl_fem.evaluation.performance import COURSES
 from idvrl_fem.evaluation.sample import Sample
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.reporting import paraview, scene_building
-from idvrl_fem.reporting.report import write_report
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.reporting.tables import write_table
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.storage import read_json, write_arrays
+from idvrl_fem.runtime.log import Log
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _CASES = ["controlled", "uncontrolled"]
 
 
-def write_results(
-    run: Path, curve: Curve, sampled: tuple[Plant, Sample] | None, plots: bool
-) -> None:
+def write_results(run: Path, curve: Curve, sampled: tuple[Plant, Sample] | None) -> Scene | None:
     """`summary.json` must be there already. A black-box run has nothing `sampled`."""
     summary, scene = read_json(run / folder.SUMMARY), None
     write_table(
@@ -34,14 +31,19 @@ def write_results(
         rows = ([target[key] for key in columns] for target in summary["targets"])
         write_table(run / folder.TARGET_TABLE, columns, rows)
         scene = _save_sample(run, *sampled)
-    if plots:
-        try:
-            _draw_figures(run, curve, summary)
-            if sampled and scene:
-                _draw_sample(run, scene, *sampled, summary.get("placement"))
-        except Exception as error:  # No picture is worth a finished run.
-            _log.warning("the results are saved, but drawing failed: %s", error)
-    write_report(run)
+    return scene
+
+
+def draw_results(
+    run: Path, curve: Curve, sampled: tuple[Plant, Sample] | None, scene: Scene | None
+) -> None:
+    summary = read_json(run / folder.SUMMARY)
+    try:
+        _draw_figures(run, curve, summary)
+        if sampled and scene:
+            _draw_sample(run, scene, *sampled, summary.get("placement"))
+    except Exception as error:  # No picture is worth a finished run.
+        _log.warning("the results are saved, but drawing failed: %s", error)
 
 
 def _save_sample(run: Path, plant: Plant, sample: Sample) -> Scene:
@@ -71,20 +73,22 @@ def _save_sample(run: Path, plant: Plant, sample: Sample) -> Scene:
 
 
 def _draw_figures(run: Path, curve: Curve, summary: dict[str, Any]) -> None:
-    from idvrl_fem.reporting.pictures import charts  # Matplotlib is slow to import.
+    from idvrl_fem.reporting.pictures import charts, render  # Matplotlib is slow to import.
 
-    charts.learning_curve(run / folder.CURVE_CHART, curve, summary)
-    if summary.get("sweeps"):
-        charts.sweeps(run / folder.RANGE_CHART, summary["sweeps"])
+    with render.names_as_text(summary.get("sweeps")):
+        charts.learning_curve(run / folder.CURVE_CHART, curve, summary)
+        if summary.get("sweeps"):
+            charts.sweeps(run / folder.RANGE_CHART, summary["sweeps"])
 
 
 def _draw_sample(
     run: Path, scene: Scene, plant: Plant, sample: Sample, places: dict[str, Any] | None
 ) -> None:
-    from idvrl_fem.reporting.pictures import charts, placement, render
+    from idvrl_fem.reporting.pictures import charts, placement, render, style
 
     display = plant.display
-    with render.names_as_text():
+    targets = [it.name for it in plant.cost.targets]
+    with render.names_as_text(display.actuators, display.fields, targets, style.words_of(scene)):
         names = display.actuators
         charts.control_signals(run / folder.CONTROL_CHART, plant.period, sample.controls, names)
         if plant.cost.targets:
@@ -106,9 +110,9 @@ def _draw_sample(
 
 
 def draw_field(out: Path, scene: Scene) -> None:
-    from idvrl_fem.reporting.pictures import charts, matplotlib_view, render
+    from idvrl_fem.reporting.pictures import charts, matplotlib_view, render, style
 
-    with render.names_as_text():
+    with render.names_as_text(style.words_of(scene)):
         if scene.is_line:
             charts.space_time(out / folder.PICTURE, scene)
             matplotlib_view.write(scene, None, out / folder.ANIMATION)

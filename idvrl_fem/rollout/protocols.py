@@ -51,6 +51,18 @@ def bounds_of(simulator: Simulator) -> Floats:
 
 
 @runtime_checkable
+class Started(Protocol):
+    """`first_controls` were in force before the start. Learning begins from them."""
+
+    first_controls: Floats
+
+
+def rest_of(simulator: Simulator) -> Floats:
+    first = simulator.first_controls if isinstance(simulator, Started) else 0.0
+    return np.asarray(np.clip(first, *bounds_of(simulator)))
+
+
+@runtime_checkable
 class Delayed(Protocol):
     """Past controls still act. `control_poles` are those of the filters that hold them.
 

@@ -60,7 +60,11 @@ def _dots(first: Floats, second: Floats) -> Floats:
 
 
 def to_numpy(batch: Batch) -> Floats:
-    return batch.cpu().numpy() if type(batch) is torch.Tensor else np.asarray(batch)
+    return batch if type(batch) is np.ndarray else _converted(batch)
+
+
+def _converted(batch: Batch) -> Floats:
+    return batch.detach().cpu().numpy() if isinstance(batch, torch.Tensor) else np.asarray(batch)
 
 
 def roll_out(
@@ -84,22 +88,22 @@ def roll_out(
     convert = partial(torch.as_tensor, device=observation.device) if on_device else to_numpy
     with np.errstate(all="ignore"):
         for step, applied in enumerate(controls):
-            applied[:] = convert(controller(step, observation))
+            applied[:] = convert(controller(step, convert(observation)))
             observation, *revealed, cost = simulator.step(applied)
-            projection = revealed[0] if revealed else None
+            projection = convert(revealed[0]) if revealed and revealed[0] is not None else None
             if step == 0:
                 if projection is not None:
                     _check_shape("noise", projection, shape[1:])
                 _check_shape("costs", cost, shape[1:2])
-            noise[step], costs[step] = math.nan if projection is None else projection, cost
+            noise[step], costs[step] = math.nan if projection is None else projection, convert(cost)
             if after_step is not None:
                 after_step(step)
         controls = to_numpy(controls)
-        loads = (
-            simulator.time_step * np.asarray(simulator.gram) @ controls.swapaxes(1, 2)
-        ).swapaxes(1, 2)
+        loads = (simulator.time_step * to_numpy(simulator.gram) @ controls.swapaxes(1, 2)).swapaxes(
+            1, 2
+        )
         effort = _dots(loads, controls)
-        return Rollouts(controls, to_numpy(noise), to_numpy(costs), effort, observation)
+        return Rollouts(controls, to_numpy(noise), to_numpy(costs), effort, convert(observation))
 
 
 def _check_shape(what: str, batch: Batch, shape: tuple[int, ...]) -> None:

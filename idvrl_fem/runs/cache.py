@@ -32,7 +32,6 @@ class _FolderCache:
 
     def put(self, key: str, found: Arrays) -> None:
         with suppress(OSError):  # Saving the results will say what is wrong.
-            self._run.mkdir(parents=True, exist_ok=True)
             write_arrays(self._path(key), found, {})
 
     def clear(self) -> None:

@@ -9,6 +9,7 @@ from scipy import sparse
 from idvrl_fem.forms.problem import FormEquation, FormProblem
 from idvrl_fem.forms.system import System
 from idvrl_fem.mesh.mesh import Mesh, OwnCells
+from idvrl_fem.model.parameters import is_free_name
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.runs import format1
 from idvrl_fem.runtime.arrays import Arrays
@@ -26,13 +27,31 @@ def describe_again(description: dict[str, Any], like: Problem) -> dict[str, Any]
     if isinstance(like, FormProblem) and description["equation"]["type"] == "heat":
         description = format1.form_description(description)
     try:
-        return describe(_kind_of(description)(**description, mesh=like.mesh))
+        return describe(_problem_of(description, like.mesh))
     except InputError:
         return description
 
 
-def _kind_of(description: dict[str, Any]) -> type[Problem]:
-    return FormProblem if description["equation"]["type"] == FormEquation.type_name else Problem
+def _problem_of(description: dict[str, Any], mesh: Mesh) -> Problem:
+    kind = FormProblem if description["equation"]["type"] == FormEquation.type_name else Problem
+    try:
+        return kind(**description, mesh=mesh)
+    except InputError:
+        return kind(**_with_clear_names(description), mesh=mesh)
+
+
+def _with_clear_names(description: dict[str, Any]) -> dict[str, Any]:
+    """Older releases took an actuator named `e` or a parameter π. Formulas never meant those."""
+    fields = ("u", *description["equation"].get("fields", ()))
+    actuators = [
+        it | {"name": f"actuator {it['name']}"}
+        if (it["name"] or "").isidentifier() and not is_free_name(it["name"], fields)
+        else it
+        for it in description["actuators"]
+    ]
+    parameters = description.get("parameters", {})
+    kept = {name: it for name, it in parameters.items() if name != "π"}
+    return description | {"actuators": actuators, "parameters": kept}
 
 
 def mesh_arrays(problem: Problem) -> tuple[Arrays, dict[str, Any]]:
@@ -75,7 +94,7 @@ def restore(description: dict[str, Any], arrays: Arrays, facts: dict[str, Any]) 
     )
     if old := _group(arrays, format1.SYSTEM):
         description, system = format1.form_description(description), format1.form_system(old)
-    problem = _kind_of(description)(**description, mesh=mesh)
+    problem = _problem_of(description, mesh)
     if not isinstance(problem, FormProblem):
         return problem
     if not system:

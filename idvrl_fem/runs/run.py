@@ -43,7 +43,7 @@ class Run:
             raise InputError(
                 f"{self.path}: this run trained on your own simulator, not on a problem"
             )
-        arrays, facts = read_arrays(self.path / folder.MESH)
+        arrays, facts = read_arrays(folder.file_in(self.path, folder.MESH))
         try:
             return problem_store.restore(self._record["problem"], arrays, facts)
         except InputError as error:
@@ -77,11 +77,27 @@ def stored_fields(run: Run, controlled: bool) -> tuple[Floats, list[str]]:
 
 
 def result_file(run: Run, name: str) -> Path:
-    if not (run.path / folder.RECORD).is_file():
+    if not folder.file_in(run.path, folder.RECORD).is_file():
         raise InputError(f"{run.path}: this is not a run folder: it has no {folder.RECORD}")
-    if not (run.path / name).is_file():
+    if not (path := folder.file_in(run.path, name)).is_file():
         raise InputError(f"{run.path}: there is no {name}. If the run was stopped, --resume it")
-    return run.path / name
+    return path
+
+
+def summary_so_far(run: Run) -> dict[str, Any]:
+    """Empty if the run is not finished."""
+    return run.summary if folder.file_in(run.path, folder.SUMMARY).is_file() else {}
+
+
+def doubts_about(run: Run) -> list[str]:
+    """Why its policy may not be what was wanted."""
+    if not (summary := summary_so_far(run)):
+        return [
+            f"the training was stopped after iteration {len(run.history)}, and is not finished. Go "
+            "on with --resume"
+        ]
+    diverged = [f"the training diverged: {summary['divergence']}"] * bool(summary["divergence"])
+    return [*diverged, *summary["warnings"]]
 
 
 def load_policy(run: Run | str | Path, *, network: "nn.Module | None" = None) -> "TrainedPolicy":

@@ -3,6 +3,9 @@
 import json
 import math
 import os
+import time
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,21 @@ from idvrl_fem.runtime.arrays import Arrays
 from idvrl_fem.runtime.errors import InputError
 
 FORMAT = 3
+_PAUSES = 0.05, 0.2, 0.5, 1.0
+
+
+def move(source: Path, target: Path) -> None:
+    """Windows cannot replace a file that is open. A virus scanner or an indexer soon lets go."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    try:
+        source.replace(target)
+    except PermissionError as error:
+        cause = f"{error.strerror}. If another program has it open, close that and try again"
+        raise OSError(error.errno, cause, str(target)) from None
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -24,7 +42,7 @@ def write_atomically(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        move(partial, path)
     except OSError as error:
         partial.unlink(missing_ok=True)
         raise OSError(error.errno, error.strerror, str(path)) from None
@@ -72,9 +90,18 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def pack(arrays: Arrays, facts: dict[str, Any]) -> bytes:
-    """Safetensors, with `facts` as JSON in its header."""
+    """Safetensors, with `facts` as JSON in its header, and a checksum of both."""
     plain = {name: np.array(array, order="C") for name, array in arrays.items()}
-    return safetensors.numpy.save(plain, {"idvrl": json.dumps({"format": FORMAT, **facts})})
+    facts = json.loads(json.dumps({"format": FORMAT, **facts}))
+    facts["checksum"] = _checksum(plain, facts)
+    return safetensors.numpy.save(plain, {"idvrl": json.dumps(facts)})
+
+
+def _checksum(arrays: Arrays, facts: dict[str, Any]) -> int:
+    found = zlib.crc32(json.dumps(facts).encode())
+    for name in sorted(arrays):
+        found = zlib.crc32(arrays[name].tobytes(), zlib.crc32(name.encode(), found))
+    return found
 
 
 def unpack(data: bytes, source: Path) -> tuple[Arrays, dict[str, Any]]:
@@ -84,7 +111,10 @@ def unpack(data: bytes, source: Path) -> tuple[Arrays, dict[str, Any]]:
         facts = json.loads(header["__metadata__"]["idvrl"])
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise InputError(f"{source}: the file is damaged ({error})") from None
-    return arrays, _checked(facts, source)
+    checksum = _checked(facts, source).pop("checksum", None)  # Older releases wrote none.
+    if checksum is not None and checksum != _checksum(arrays, facts):
+        raise InputError(f"{source}: the file is damaged (its checksum is wrong)")
+    return arrays, facts
 
 
 def write_arrays(path: Path, arrays: Arrays, facts: dict[str, Any]) -> None:

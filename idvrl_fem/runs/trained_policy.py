@@ -10,6 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from idvrl_fem.model.formula import normal
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.policy import Policy, rebuilt_policy
@@ -18,6 +19,24 @@ from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.storage import read_arrays, write_arrays
 from idvrl_fem.runtime.arrays import Arrays, Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
+
+_HUGE, _BEYOND_TRAINING = 1e30, 1e9
+
+
+def _largest_input(policy: Policy) -> float:
+    """Failed sensors give numbers such as 9.9e37. One would stay in the memory for long."""
+    mean, scale = policy.mean.double(), policy.scale.double()
+    sizes = [float(mean.abs().max())]
+    if not ((scale == 1) | (scale == 0)).all():
+        sizes.append(1 / float(scale[scale > 0].min()))
+    if (law := policy.linear) is not None and law.projection.any():
+        sizes += [float(law.centre.abs().max()), 1 / float(law.projection.abs().max())]
+    # If it was never scaled, nothing tells what is usual.
+    return min(_HUGE, _BEYOND_TRAINING * max(1.0, *sizes)) if any(sizes) else _HUGE
+
+
+def _tamed(values: Tensor, largest: float) -> Tensor:
+    return torch.where(values.abs() < largest, values, 0.0)
 
 
 class TrainedPolicy(nn.Module):
@@ -28,11 +47,14 @@ class TrainedPolicy(nn.Module):
     trained with time as an input. A recurrent policy also takes its `memory`, which starts as
     None, and returns (controls, memory).
     Set-points are given by name, as in `policy(field, wanted=50.0)`.
+
+    A bad reading gives a warning, leaves the memory as it was, and gives safe controls.
     """
 
     _taps: Tensor
     _tap_weights: Tensor
     slew: Tensor | None
+    safe: Tensor
 
     def __init__(self, policy: Policy, arrays: Arrays, facts: dict[str, Any]) -> None:
         super().__init__()
@@ -47,8 +69,11 @@ class TrainedPolicy(nn.Module):
             self.register_buffer(
                 f"_{name}", torch.tensor(arrays[name][: math.prod(self.reading_shape)])
             )
-        # Each input's value at rest, and its largest change in a period.
+        # Each input's value before the start, and its largest change in a period.
         self.register_buffer("slew", torch.tensor(arrays["slew"]) if "slew" in arrays else None)
+        safe = torch.tensor(arrays.get("first", np.zeros(len(policy.offset)))).to(policy.offset)
+        self.register_buffer("safe", safe.clamp(*policy.bounds) if policy.bounded else safe, False)
+        self.largest_input = _largest_input(policy)
 
     @property
     def core(self) -> Policy:
@@ -85,6 +110,29 @@ class TrainedPolicy(nn.Module):
         self, readings: Tensor, set_points: Tensor | None, t: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         """For a batch. With a limit on the rate, the memory ends with the last outputs."""
+        is_bad = self.faults(readings, set_points, t)[:, None]
+        readings, t = _tamed(readings, self.largest_input), _tamed(t, _HUGE)
+        if set_points is not None:
+            set_points = _tamed(set_points, self.largest_input)
+        controls, new = self._step(readings, set_points, t, memory)
+        safe = self.safe
+        if new is not None:
+            memory = torch.zeros_like(new) if memory is None else memory
+            new = torch.where(is_bad, memory, new)
+            if self.slew is not None:
+                safe = self.slew[0] + memory[0, :, -len(safe) :]
+        return torch.where(is_bad, safe, controls), new
+
+    def faults(self, readings: Tensor, set_points: Tensor | None, t: Tensor) -> Tensor:
+        """For each of a batch, whether an input is not finite, or beyond any real value."""
+        inputs = readings.flatten(1)
+        if set_points is not None and self.set_points:
+            inputs = torch.cat([inputs, set_points.to(inputs)], dim=1)
+        return ~((inputs.abs() < self.largest_input).all(dim=1) & (t.abs() < _HUGE))
+
+    def _step(
+        self, readings: Tensor, set_points: Tensor | None, t: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
         if set_points is not None and self.set_points:
             spread = set_points.reshape(*set_points.shape, *[1] * (readings.ndim - 2))
             readings = torch.cat([readings, spread.expand(-1, -1, *readings.shape[2:])], dim=1)
@@ -117,6 +165,8 @@ class TrainedPolicy(nn.Module):
             raise InputError("this policy depends on time: call it as policy(field, t)")
         if policy.time_input and isinstance(t, float | int) and t > 1.001 * policy.duration:
             warnings.warn(beyond_its_time(policy), stacklevel=2)
+        own = {normal(name): name for name in self.set_points}
+        set_points = {own.get(normal(name), name): it for name, it in set_points.items()}
         for name in set(set_points) - set(self.set_points):
             raise InputError(unknown_name("set-point", name, self.set_points))
         for name in set(self.set_points) - set(set_points):
@@ -128,9 +178,15 @@ class TrainedPolicy(nn.Module):
             for it in self.set_points
         ]
         stacked = torch.stack(wanted, dim=1) if wanted else None
-        controls, memory = self.step(
-            readings.reshape(-1, *self.reading_shape), stacked, times, memory
-        )
+        readings = readings.reshape(-1, *self.reading_shape)
+        if not torch.compiler.is_compiling() and self.faults(readings, stacked, times).any():
+            warnings.warn(
+                f"an input of the policy is not finite, or beyond ±{self.largest_input:.3g}. The "
+                "memory is left as it was, and the controls are the safe ones",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        controls, memory = self.step(readings, stacked, times, memory)
         controls = controls.reshape(*batch_shape, controls.shape[-1])
         result = controls if wants_tensor else controls.detach().cpu().double().numpy()
         return (result, memory) if policy.recurrent or self.slew is not None else result
@@ -160,8 +216,9 @@ def save_policy(
         reading, arrays["nodes"], drive = plant.display.reading, plant.display.nodes, plant.drive
         facts["field_shape"] = plant.display.field_shape
         facts["set_points"] = {it.name: (it.least, it.greatest) for it in plant.ranges if it.seen}
+        arrays["first"] = drive.first
         if np.isfinite(drive.reach).any():
-            arrays["slew"] = np.array([drive.rest, drive.reach.clip(max=1e30)], np.float32)
+            arrays["slew"] = np.array([drive.first, drive.reach.clip(max=1e30)], np.float32)
     lengths = np.diff(reading.indptr)
     filled = np.arange(max(lengths.max(), 1)) < lengths[:, None]
     taps, tap_weights = np.zeros(filled.shape, np.int64), np.zeros(filled.shape)
@@ -176,6 +233,8 @@ def restore_policy(path: Path, network: nn.Module | None) -> tuple[Policy, Array
             f"{path}: this policy uses your own torch module, and a run folder holds no code. "
             "Pass a new instance of it as `network`, in Python"
         )
+    if not (arrays["policy.softness"] > 0).all():  # For files that have no checksum.
+        raise InputError(f"{path}: the file is damaged (part of it is zeros)")
     saved = group({name: torch.tensor(array) for name, array in arrays.items()}, "policy")
     flags = (facts[key] for key in ("duration", "time_input", "bounded"))
     policy = rebuilt_policy(saved, facts["network"] if network is None else network, *flags)

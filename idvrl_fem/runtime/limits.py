@@ -15,6 +15,7 @@ MAX_TABLE_BYTES, MAX_TABLE_ROWS = 20 * 2**20, 100_000
 MAX_ROLLOUTS = 100_000
 MAX_STEPS = 100_000
 MAX_OBSERVATIONS = 2**18
+LEAST_WINDOW = 400  # The periods of a long task that a regulator learns on, at least.
 FEW_READINGS = 32  # Fewer sensors cannot tell a field's state.
 
 # Peak use while a P1 space is assembled, rounded up.
@@ -35,11 +36,14 @@ def check_mesh_size(vertices: int = 0, cells: int = 0) -> None:
         )
 
 
-def learner_bytes(steps: int, rollouts: int, ranks: int, readings: int, actuators: int) -> float:
-    """The network's tape of a rank's rollouts, and the features and curvatures of all of them."""
+def learner_bytes(
+    steps: int, rollouts: int, ranks: int, readings: int, actuators: int, targets: int = 0
+) -> float:
+    """The network's tape of a rank's rollouts, and the features, errors and curvatures of all."""
     tape = max(32, rollouts / ranks) * (2 * readings + 140 + 12 * actuators)
     features = min(readings + 100, 300) + actuators
-    return 4.0 * steps * (tape + 40 * rollouts * features + 12 * actuators * features)
+    regressed = rollouts * (40 * features + 8 * targets)
+    return 4.0 * steps * (tape + regressed + 12 * actuators * features)
 
 
 def check_memory(need: float, what: str, mend: str, on_each_rank: bool = True) -> None:

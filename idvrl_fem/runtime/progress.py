@@ -1,7 +1,6 @@
 """Long work says how far it is, and what it has finished outlives Ctrl-C."""
 
 import contextvars
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from idvrl_fem.runtime.arrays import Arrays
+from idvrl_fem.runtime.log import Log
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _SECONDS_BETWEEN_LINES, _SECONDS_WORTH_KEEPING = 15.0, 5.0
 _Result = TypeVar("_Result")
 

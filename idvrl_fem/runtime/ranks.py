@@ -18,6 +18,7 @@ from idvrl_fem.runtime.errors import InputError
 class Ranks:
     rank: int = 0
     size: int = 1
+    group: Any = None
 
     @property
     def leads(self) -> bool:
@@ -36,7 +37,7 @@ class Ranks:
             return values
         on_cpu = values.cpu()
         try:
-            distributed.all_reduce(on_cpu)
+            distributed.all_reduce(on_cpu, group=self.group)
         except RuntimeError:
             raise ConnectionError("another rank has stopped. Launch again with --resume") from None
         return on_cpu.to(values.device)
@@ -59,7 +60,7 @@ class Ranks:
             np.frombuffer(data, np.uint8).copy() if self.leads else np.empty(length, np.uint8)
         )
         if length:
-            distributed.broadcast(torch.from_numpy(buffer), src=0)
+            distributed.broadcast(torch.from_numpy(buffer), src=0, group=self.group)
         return bytes(buffer)
 
     @torch.no_grad()
@@ -73,7 +74,7 @@ class Ranks:
             raise InputError("the ranks' networks differ in their layers. Build the same on each")
         for tensor in tensors:
             shared = tensor.cpu().contiguous()
-            distributed.broadcast(shared, src=0)
+            distributed.broadcast(shared, src=0, group=self.group)
             tensor.copy_(shared)
 
 
@@ -87,8 +88,9 @@ def joined_ranks() -> Iterator[Ranks]:
     if is_ours:
         launchers.check_rendezvous()
         distributed.init_process_group("gloo")
+    # We exchange tensors on the CPU, which a caller's own group, such as NCCL's, may not take.
+    group = None if is_ours else distributed.new_group(backend="gloo")
     try:
-        yield Ranks(distributed.get_rank(), distributed.get_world_size())
+        yield Ranks(distributed.get_rank(), distributed.get_world_size(), group)
     finally:
-        if is_ours:
-            distributed.destroy_process_group()
+        distributed.destroy_process_group(group)

@@ -71,3 +71,10 @@ def number(value: float | None) -> str:
 
 def place(point: Iterable[float]) -> str:
     return ", ".join(f"{axis} = {value:.6g}" for axis, value in zip("xyz", point, strict=False))
+
+
+def percent(share: float) -> str:
+    """Never 0% for what is not nothing, and never a long row of digits."""
+    if not abs(share) < 10:
+        return "over 1000%" if share > 0 else "under -1000%" if share < 0 else "not known"
+    return f"{float(f'{100 * share:.2g}' if abs(share) < 1 else round(100 * share)):g}%"

@@ -29,7 +29,7 @@ class Driving:
 
     def reset(self) -> None:
         self.state[:] = self._backend.constant(self._drive.start[:, None])
-        self._applied[:] = self._backend.constant(self._drive.rest[:, None])
+        self._applied[:] = self._backend.constant(self._drive.first[:, None])
 
     def command(self, control: Batch) -> Batch:
         """Take controls shaped (rollouts, N). Returns what changing them costs."""

@@ -1,6 +1,5 @@
 """One batch of rollouts of a plant, and its steps in time."""
 
-import logging
 from collections.abc import Callable, Sequence
 
 from idvrl_fem.compute.backend import Backend
@@ -8,6 +7,7 @@ from idvrl_fem.compute.lanes import padded
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Batch
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.driving import Driving
 from idvrl_fem.simulation.forcing import Forcing
@@ -17,7 +17,7 @@ from idvrl_fem.simulation.sensors import SensorModel
 from idvrl_fem.simulation.starts import Starts
 from idvrl_fem.simulation.stepper import Stepper
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 # It is called after each time step, with the whole batch of states and that step.
 Watcher = Callable[[Batch, StepContext], None]
 

@@ -65,7 +65,7 @@ class FieldSimulator:
         self._scenario = Scenario(ParameterLaw(plant.ranges))
         self.plant, self.steps, self.time_step = plant, plant.steps // drive.hold, plant.period
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
-        self.gram, self.bounds = drive.effort, drive.bounds
+        self.gram, self.bounds, self.first_controls = drive.effort, drive.bounds, drive.first
         self.observation_shape, self.unknowns = plant.readings.shape, plant.size
         self.is_deterministic, self.shows_state = plant.is_deterministic, plant.shows_state
         has_tolerances = any(part.tolerance for part in plant.cost.targets)

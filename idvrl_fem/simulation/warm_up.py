@@ -22,10 +22,10 @@ def warmed_up(integrator: Integrator, cold: Starts) -> Starts:
     periods = -(-plant.start.warm_up // plant.drive.hold)
     kept = np.linspace(periods // 2, periods - 1, _WARM_STARTS).astype(int)
     integrator.begin(0, range(_WARM_STARTS), False, cold, ParameterLaw(plant.ranges))
-    no_control = backend.zeros(_WARM_STARTS, plant.drive.count)
+    held = backend.constant(np.tile(plant.drive.first, (_WARM_STARTS, 1)))
     states = np.empty((plant.size, _WARM_STARTS))
     for period in range(periods):
-        integrator.advance(no_control)
+        integrator.advance(held)
         tick(period + 1, periods)
         for column in np.flatnonzero(kept == period):
             states[:, column] = backend.to_numpy(integrator.state[:, column])

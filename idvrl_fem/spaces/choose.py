@@ -1,16 +1,25 @@
 """Choose the space that the settings ask for."""
 
 import importlib.util
-import logging
+
+import numpy as np
 
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.spaces.finite_difference import FiniteDifferenceSpace
 from idvrl_fem.spaces.space import Space
 
 ENGINE_TITLES = {"firedrake": "Firedrake", "skfem": "scikit-fem", "fd": "finite differences"}
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
+
+
+def _tried(space: Space) -> Space:
+    """Both are needed anyway, and are kept."""
+    if np.iscomplexobj(space.mass) or np.iscomplexobj(space.quadrature.weights):
+        raise TypeError("it is built for complex numbers")
+    return space
 
 
 def make_space(
@@ -32,14 +41,19 @@ def make_space(
         try:
             from idvrl_fem.spaces.firedrake_space import FiredrakeSpace
             from idvrl_fem.spaces.native.from_mesh import native_space
-        except Exception as error:  # A broken PETSc or MPI raises more than ImportError.
+
+            if not is_needed:
+                return _tried(FiredrakeSpace(mesh, degree))
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # A broken PETSc, or an old release, raises anything.
             if is_needed:
                 instead = "--engine skfem" if is_plain else "P1 or P2 on simplices"
                 raise InputError(
                     f"Firedrake cannot be imported ({error}). Install it with "
                     f"scripts/install-firedrake.sh, or use {instead}"
                 ) from None
-            _log.warning("Firedrake is installed but fails to import (%s): using scikit-fem", error)
+            _log.warning("Firedrake is installed but does not work (%s): using scikit-fem", error)
         else:
             if is_plain:
                 return FiredrakeSpace(mesh, degree)

@@ -2,11 +2,14 @@
 
 import logging
 import os
+import random
 import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
 from unittest import mock
+
+import numpy as np
 
 from idvrl_fem.runtime.caches import can_write, spare_cache
 from idvrl_fem.runtime.launchers import mpi_on_its_own
@@ -24,6 +27,7 @@ def _cache_folders() -> dict[str, str]:
     }
 
 
+_was_imported, _draws = "firedrake" in sys.modules, random.getstate()
 # PETSc would take our command line for its own. Firedrake would complain of threads and of
 # missing parallel solvers, which assembly does not use.
 with (
@@ -39,7 +43,11 @@ with (
         import irksome  # noqa: F401
 
     _environment = {key: value for key, value in os.environ.items() if key != "OMP_NUM_THREADS"}
+random.setstate(_draws)
 os.environ.update(_environment)  # Firedrake keeps its cache folders there.
-logging.getLogger("tsfc").setLevel(logging.ERROR)
+if not _was_imported:  # Otherwise the caller uses Firedrake too, and may want to hear it.
+    logging.getLogger("tsfc").setLevel(logging.ERROR)
+if np.issubdtype(firedrake.utils.ScalarType, np.complexfloating):
+    raise ImportError("it is built for complex numbers")
 
 __all__ = ["firedrake"]

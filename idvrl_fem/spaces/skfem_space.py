@@ -1,6 +1,5 @@
 """P1 and P2 elements, assembled by scikit-fem."""
 
-import logging
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +10,7 @@ from skfem.helpers import dot
 
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.runtime.arrays import Floats, Sparse
+from idvrl_fem.runtime.log import muted
 from idvrl_fem.spaces import reference
 from idvrl_fem.spaces.simplex_space import SimplexSpace
 from idvrl_fem.spaces.space import Form, Quadrature, rows_at_nodes
@@ -20,7 +20,6 @@ _FAMILIES = {
     2: (skfem.MeshTri, skfem.ElementTriP1, skfem.ElementTriP2),
     3: (skfem.MeshTet, skfem.ElementTetP1, skfem.ElementTetP2),
 }
-logging.getLogger("skfem").setLevel(logging.ERROR)  # It warns whenever it copies an array.
 
 
 class SkfemSpace(SimplexSpace):
@@ -40,8 +39,9 @@ class SkfemSpace(SimplexSpace):
             points = (spokes @ self._frames).reshape(-1, mesh.dimension)
             cells, vertices = np.arange(cells.size).reshape(cells.shape), cells.ravel()
         mesh_type, element = _FAMILIES[mesh.dimension][0], _FAMILIES[mesh.dimension][degree]
-        native = mesh_type(np.ascontiguousarray(points.T), np.ascontiguousarray(cells.T))
-        self._basis = skfem.Basis(native, element(), intorder=2 * degree)
+        with muted("skfem.mesh.mesh"):  # It warns whenever it copies an array.
+            native = mesh_type(np.ascontiguousarray(points.T), np.ascontiguousarray(cells.T))
+            self._basis = skfem.Basis(native, element(), intorder=2 * degree)
 
         places = element.doflocs
         barycentric = np.column_stack([1 - places.sum(axis=1), places])

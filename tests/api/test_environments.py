@@ -115,3 +115,11 @@ def test_a_nan_action_is_refused_and_changes_nothing():
     with pytest.raises(iv.InputError, match="NaN"):
         env.step(np.array([0.0, np.nan]))
     np.testing.assert_equal(play(env, 2), play(twin, 2))
+
+
+def test_clipping_is_told_once_where_an_actuator_has_no_bound(recwarn):
+    env = iv.make_env(rod(actuators=[iv.Actuator(name="heater", formula=1, min=0)]))
+    env.reset(seed=0)
+    for action, count in ((1.0, 0), (-3.0, 0), (3.0, 1), (4.0, 1)):
+        env.step(np.array([action]))
+        assert sum("'heater' stops at" in str(it.message) for it in recwarn) == count

@@ -289,3 +289,68 @@ def test_xdmf_collections(collection, measure):
     Path("data.h5").unlink()
     with pytest.raises(InputError, match=r"'data\.h5' is missing"):
         read_mesh("a.xdmf")
+
+
+def exodus(points, blocks, side_sets=(), node_sets=()):
+    """A block has its number, type and cells. A side set has its number, elements and sides."""
+    with h5py.File("sets.e", "w") as file:
+        file["coord"] = np.transpose(points)
+        for kind, groups in (("eb", blocks), ("ss", side_sets), ("ns", node_sets)):
+            file[f"{kind}_prop1"] = np.array([it[0] for it in groups], int)
+        for place, (_, element, cells) in enumerate(blocks, start=1):
+            file[f"connect{place}"] = np.array(cells) + 1
+            file[f"connect{place}"].attrs["elem_type"] = element
+        for place, (_, elements, sides) in enumerate(side_sets, start=1):
+            file[f"elem_ss{place}"], file[f"side_ss{place}"] = elements, sides
+        for place, (_, nodes) in enumerate(node_sets, start=1):
+            file[f"node_ns{place}"] = np.array(nodes) + 1
+    return "sets.e"
+
+
+def test_one_block_tells_how_all_number_their_sides():
+    blocks = [(1, "TRI3", TRIANGLES[:2]), (2, "TRI3", TRIANGLES[2:])]
+    name = exodus(SQUARES, blocks, [(8, [2], [5]), (9, [3], [3])])
+    assert_mesh(name, 2, 3, boundaries={"8": 1, "9": 2})
+
+
+@pytest.mark.parametrize(("side", "nodes", "length"), [(3, [0, 3], 1), (3, [0, 4], 3**0.5)])
+def test_a_node_set_that_repeats_a_side_set_tells_it_too(side, nodes, length):
+    tilted = SQUARES + np.outer(SQUARES[:, 0], [0, 0, 1])
+    name = exodus(tilted, [(1, "TRI3", TRIANGLES)], [(8, [2], [side])], [(8, nodes)])
+    assert read_mesh(name).describe()["boundaries"] == pytest.approx({"8": length})
+
+
+def test_exodus_groups_that_share_a_number_stay_apart():
+    blocks = [(1, "TRI3", TRIANGLES), (2, "BAR2", [[1, 2]])]
+    name = exodus(SQUARES[:, :2], blocks, [(2, [2], [3])], [(2, [3, 4, 5])])
+    found = assert_mesh(name, 2, 3, boundaries={"2": 1, "block.2": 2, "node_set.2": 3})
+    assert "node_set.2" in found["repairs"][0]
+
+
+def test_nastran_decks_as_preprocessors_write_them():
+    grids = [f"GRID,{k + 1},,{k % 3}.,{k // 3 % 2}.,{k // 6}." for k in range(12)]
+    grids += [f"GRID,{k},,1.5,0.,0." for k in range(13, 25)]
+    bricks = "CHEXA,1,1,1,2,5,4,7,8\n,11,10\nCHEXA,2,2,2,3,6,5,8,9\n,12,11,13,14,15,16,17,18\n"
+    written("bulk.txt", bulk := "\n".join(["$NODES", *grids, bricks + ",19,20,21,22,23,24\n"]))
+    deck = "SOL 153\nCEND\nBEGIN BULK\nINCLUDE 'bulk.txt'\nENDDATA\n"
+    for name in (written("deck.dat", deck), written("bulk.bdf", bulk), written("bulk.dat", bulk)):
+        assert_mesh(name, 3, 2, 10, regions={"1": 1, "2": 1})
+
+
+def test_a_curved_netgen_mesh_keeps_its_corners():
+    text = "mesh3d\ndimension\n2\nsurfaceelements\n1\n1 1 0 0 3 1 2 3\npoints\n3\n0 0\n2 0\n0 1\n"
+    curving = "curvedelements\n3\n2\n2\n2\n0.1\n0.2\n0\nf\nt\n\nendmesh\n"
+    assert "straight" in assert_mesh(written("a.vol", text + curving), 2, 1)["repairs"][0]
+
+
+@pytest.mark.parametrize(("factor", "notes"), [("1.0D+03", ["0.001 m"]), ("1.0D+00", [])])
+def test_the_unit_of_a_universal_file_is_told_and_not_applied(factor, notes):
+    datasets = [
+        f"164\n5mm 2\n{factor} 1.0D+00 1.0D+00\n2.7315D+02",
+        "2411\n1 1 1 11\n0. 0. 0.\n2 1 1 11\n2000. 0. 0.\n3 1 1 11\n0. 1000. 0.",
+        "2412\n1 91 1 1 7 3\n1 2 3",
+    ]
+    name = written("a.unv", "".join(f"    -1\n{it}\n    -1\n" for it in datasets))
+    said = assert_mesh(name, 2, 1e6)["repairs"]
+    assert [note for note in notes for it in said if note in it] == notes
+    assert len(said) == len(notes)

@@ -16,6 +16,7 @@ import idvrl_fem as iv
 from idvrl_fem.jobs import training_loop
 from idvrl_fem.learning.paired.trainer import PairedTrainer
 from idvrl_fem.runs import folder
+from idvrl_fem.runs.claim import claimed
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, ROOT, idvrl, python, rod
 
@@ -122,7 +123,7 @@ def test_an_existing_run_is_never_overwritten_unasked():
             iv.train(problem, "run", **options, **QUICK)
     with pytest.raises(iv.InputError, match="the run itself"):
         iv.evaluate("run", "run", overwrite=True)
-    with folder.claimed(Path("run")), pytest.raises(iv.InputError, match="in use"):
+    with claimed(Path("run")), pytest.raises(iv.InputError, match="in use"):
         iv.train(rod(), "run", resume=True, **QUICK)
     assert torch.equal(weights("run"), before)
     assert len(iv.train(rod(), "run", resume=True, iterations=50, **QUICK).history) == 50

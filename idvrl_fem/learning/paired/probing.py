@@ -12,7 +12,7 @@ from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.components import set_components
 from idvrl_fem.learning.paired.pairs import horizon
 from idvrl_fem.learning.paired.runner import RolloutRunner
-from idvrl_fem.rollout.protocols import Simulator, bounds_of, nominal_of, work_of
+from idvrl_fem.rollout.protocols import Simulator, bounds_of, nominal_of, rest_of, work_of
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.rollout.statistics import sound_rollouts
 from idvrl_fem.runtime.arrays import Arrays, Floats
@@ -99,7 +99,7 @@ def probe(runner: RolloutRunner, schedule: Floats) -> Probed:
     set_components(policy, plain[:steps:every, sound], perturbed[:steps:every, sound], rng)
     bounds = bounds_of(runner.simulator)
     reach, room = np.linalg.norm(spread, axis=0), np.ptp(bounds, axis=0)
-    policy.offset.copy_(torch.tensor(np.clip(0, *bounds)))
+    policy.offset.copy_(torch.tensor(rest_of(runner.simulator)))
     policy.mixing.zero_()
     policy.bounds.copy_(torch.tensor(bounds.clip(-1e30, 1e30)))
     policy.softness.copy_(torch.tensor(np.minimum(reach, room) / 10))
@@ -117,7 +117,7 @@ def traits_of(runner: RolloutRunner, reach: Floats) -> Traits:
         runner.shape[0],
         nominal_of(runner.simulator),
     )
-    rest, late = np.clip(0, *bounds), steps // 2
+    rest, late = rest_of(runner.simulator), steps // 2
     normals, largest = _normals(runner, 1)[0], constants.FIRST_SIZES[1]
     ways = np.array([normals[0], largest * normals[1], np.full(len(rest), largest)])
     ways = (rest + reach * np.vstack([ways, -ways])).clip(*bounds) - rest

@@ -1,6 +1,5 @@
 """The default learner: probe, refine from each start that the search gives, and polish the best."""
 
-import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,10 +27,11 @@ from idvrl_fem.rollout.protocols import Simulator
 from idvrl_fem.rollout.statistics import usual_objective
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import DivergenceError
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.ranks import Ranks
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 _STAGES = "placement", "search", "refine", "polish"
 _PLACEMENT, _SEARCH, _REFINE, _POLISH = range(4)
 # Once refining has settled, it may give a truer simulator to go on with.

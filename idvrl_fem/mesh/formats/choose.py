@@ -57,18 +57,25 @@ def read_raw(source: Source) -> RawMesh:
     return isolated.read(name, source) if name in _USE_LIBRARIES else read_here(name, source)
 
 
+def _is_gmsh(start: bytes) -> bool:
+    return b"$MeshFormat" in start or start.startswith(b"$NOD")
+
+
 def _reader_name(source: Source) -> str:
     suffix, start = source.suffix, source.data[:4096].lstrip()
     if not source.data.strip():
         raise InputError("the file is empty")
-    if b"$MeshFormat" in start or start.startswith(b"$NOD"):
+    is_deck = suffix == ".dat" or _READERS.get(suffix) == "nastran"  # There, $ begins a comment.
+    if re.search(rb"\$MeshFormat\s+\d", start) or (not is_deck and _is_gmsh(start)):
         return "gmsh"
     for suffixes, beginning, advice in _OTHERS:
         if (not suffixes or suffix in suffixes.split()) and re.match(beginning, start):
             raise InputError(f"this is {advice}")
     if suffix in _GEOMETRY_SUFFIXES:
         raise InputError("this is geometry, not a mesh. Mesh it first, for example with Gmsh")
-    if suffix == ".dat" and re.search(rb"(?mi)^GRID[ *,]", source.data):
+    if suffix == ".dat" and re.search(
+        rb"(?mi)^[ \t]*(GRID[ \t*,]|BEGIN[ \t]+BULK|INCLUDE[ \t])", source.data
+    ):
         return "nastran"
     if suffix not in _READERS:
         known = ", ".join(listed.split()[0] for listed in _SUFFIXES.values())

@@ -7,20 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.io import netcdf_file
 
-from idvrl_fem.mesh.faces import FACES
 from idvrl_fem.mesh.formats import hdf
+from idvrl_fem.mesh.formats.exodus_sets import add_sets
 from idvrl_fem.mesh.raw import (
     ENDS_EARLY,
     KINDS,
-    SIDES,
-    Block,
     RawMesh,
     merged,
     named_block,
-    rows_by_value,
 )
 from idvrl_fem.mesh.source import Source
-from idvrl_fem.runtime.arrays import Ints
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.limits import check_mesh_size
 from idvrl_fem.runtime.text import decode
@@ -30,13 +26,6 @@ _KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD", "LIN"), "line")
 _KINDS |= {"TRI": "triangle", "QUA": "quad", "TET": "tetra", "PYR": "pyramid"}
 _KINDS |= {"WED": "wedge", "HEX": "hexahedron"}
 _SHELLS = {2: "line", 3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-# For each of Exodus's side numbers, the place in `FACES`.
-_SIDE_ORDER = {
-    "tetra": (1, 2, 3, 0),
-    "pyramid": (1, 2, 3, 4, 0),
-    "wedge": (2, 3, 4, 0, 1),
-    "hexahedron": (2, 3, 4, 5, 0, 1),
-}
 
 
 class _Variables:
@@ -108,38 +97,12 @@ def read(source: Source) -> RawMesh:
         (name, file[f"elem_ss{place}"].astype(int) - 1, file[f"side_ss{place}"].astype(int))
         for name, place in file.groups("ss", "elem_ss")
     ]
-    sides: list[Block] = []
-    first = 0
-    for block, type_name in zip(blocks, types, strict=True):
-        own = [
-            (name, elements[inside] - first, numbers[inside])
-            for name, elements, numbers in side_sets
-            if (inside := (first <= elements) & (elements < first + len(block.nodes))).any()
-        ]
-        # Some writers take any triangle in space for a shell, and others do not.
-        is_shell = "SHELL" in type_name or (
-            block.kind == "triangle"
-            and points.shape[1] == 3
-            and (np.ptp(points, axis=0).all() or any(numbers.max() > 3 for *_, numbers in own))
-        )
-        for name, rows, numbers in own:
-            sides += _sides(block, name, rows, numbers - 2 * is_shell)
-        first += len(block.nodes)
     node_sets = merged(
         (name, file[f"node_ns{place}"].astype(int) - 1)
         for name, place in file.groups("ns", "node_ns")
     )
     if any(((nodes < 0) | (nodes >= len(points))).any() for nodes in node_sets.values()):
         raise InputError("a set uses a node that the file does not hold")
-    names = [name for name, *_ in side_sets]
-    return RawMesh(points, blocks + sides, np.arange(1, len(points) + 1), node_sets, names=names)
-
-
-def _sides(block: Block, name: str, rows: Ints, numbers: Ints) -> Iterator[Block]:
-    """A number below 1 is a face of a shell, and so the cell itself."""
-    for number, members in rows_by_value(numbers).items():
-        if number < 1:
-            block.groups[name] = np.union1d(block.groups.get(name, rows[:0]), rows[members])
-        else:
-            face = FACES[block.kind][_SIDE_ORDER.get(block.kind, range(4))[number - 1]]
-            yield named_block(SIDES[len(face)], block.nodes[rows[members]][:, face], name)
+    raw = RawMesh(points, blocks, np.arange(1, len(points) + 1), names=[it[0] for it in side_sets])
+    add_sets(raw, types, side_sets, node_sets)
+    return raw

@@ -58,7 +58,7 @@ def read(source: Source) -> RawMesh:
         raise InputError(f"ENDDATA is missing, so {ENDS_EARLY}")
     cards = defaultdict(list)
     for card, *fields in _cards(data):
-        cards[card].append(fields + [""] * (21 - len(fields)))
+        cards[card].append(fields + [""] * (22 - len(fields)))
     check_mesh_size(vertices=len(cards["GRID"]))
     numbers = np.array([int(fields[0]) for fields in cards["GRID"]], dtype=int)
     lookup = NodeNumbers(numbers)

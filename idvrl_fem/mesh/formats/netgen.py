@@ -50,7 +50,7 @@ def read(source: Source) -> RawMesh:
             # In space, the first column is the face, and the edge has one of its own.
             is_edge = dimension == 3 and key.endswith("2") and (table.column(8) != 1).any()
             cells.append(("line", table.integers(2, 2), table.column(8 if is_edge else 0)))
-        elif "elements" in key or "segments" in key:
+        elif ("elements" in key or "segments" in key) and key != "curvedelements":
             raise InputError(f"the section '{key}' is not read. Export the mesh for Gmsh")
 
     blocks = [Block(kind, nodes - 1) for kind, nodes, _ in cells]
@@ -66,7 +66,10 @@ def read(source: Source) -> RawMesh:
         block.groups = groups_by_number(tags, names)
     table = rows("points")
     points = table.floats(0, int(table.lengths.min(initial=3)))
-    return RawMesh(points, blocks, np.arange(1, len(points) + 1))
+    notes = ["left out the curving of the cells, so their sides are straight"]
+    return RawMesh(
+        points, blocks, np.arange(1, len(points) + 1), notes=notes * ("curvedelements" in sections)
+    )
 
 
 def _cells(rows: Rows, kinds: dict[int, str], tag: int, size: int) -> list[tuple[str, Ints, Ints]]:

@@ -42,6 +42,7 @@ def read(source: Source) -> RawMesh:
     if len(parts) < 3 or len(parts) % 2 == 0 or parts[-1].strip():
         raise InputError(f"this is no universal file, or {ENDS_EARLY}")
     tables = [np.empty((0, 7))]
+    notes: list[str] = []
     members: list[tuple[str, Ints]] = []
     elements: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
     for dataset in parts[1::2]:
@@ -50,6 +51,8 @@ def read(source: Source) -> RawMesh:
         if number in (15, 781, 2411):
             check_mesh_size(vertices=body.count("\n") // 2)
             tables.append(Cursor(body.replace("D", "E").encode()).rest("f8").reshape(-1, 7))
+        elif number == 164:
+            notes += _of_the_unit(body)
         elif number == 2412:
             _add_elements(Cursor(body.encode()).rest("i8").tolist(), elements)
         elif number in _GROUPS:
@@ -70,12 +73,26 @@ def read(source: Source) -> RawMesh:
         for wanted in (_NODE, _ELEMENT)
     )
     raw = numbered_mesh(whole(table[:, 0]), table[:, 4:], cells, element_sets, node_sets)
+    raw.notes += notes
     raw.names += [name for name, _ in members]
     if others := sum(len(rows) for (kind, _), rows in elements.items() if kind in _NO_CELLS):
         raw.notes.append(f"dropped {others} springs, masses and links, which are no cells")
     if any(81 <= kind <= 85 for kind, _ in elements):
         raw.notes.append(AXISYMMETRIC)
     return raw
+
+
+def _of_the_unit(body: str) -> Iterator[str]:
+    """The second line begins with the file's lengths in a metre."""
+    try:
+        count = float(body.splitlines()[1].split()[0].upper().replace("D", "E"))
+    except (IndexError, ValueError):
+        return
+    if count > 0 and abs(count - 1) > 1e-6:
+        yield (
+            f"the file's unit of length is {1 / count:.6g} m. The coordinates are kept as they "
+            "are, so state the problem in that unit"
+        )
 
 
 def _add_elements(values: list[int], elements: dict[tuple[int, int], list[list[int]]]) -> None:

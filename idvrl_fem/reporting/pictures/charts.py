@@ -30,7 +30,7 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
     figure = _figure()
     whole, left = figure.subplots(1, 2, sharex=True)
     iterations, history = np.arange(1, len(curve.history) + 1), np.array(curve.history)
-    is_prolonged = summary["practice"] > 1  # The references are of another task then.
+    is_prolonged = summary["practice"] != 1  # The references are of another task then.
     title = "training, on the longer task" if is_prolonged else "training"
     whole.plot(iterations, history, color=style.CASES[0], label=title)
     levels = {"uncontrolled_objective": "no control"} | REFERENCES

@@ -16,11 +16,21 @@ from idvrl_fem.runtime.arrays import Floats
 
 _CELL_TYPES = {1: pyvista.CellType.LINE, 2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
 _STRIPS = (200, 50)
+_FONT_FILE = 4  # VTK_FONT_FILE
 
 
 def plain(text: str) -> str:
     """VTK would typeset what stands between dollar signs, and split columns at a bar."""
     return text.replace("$", "\\$").replace("|", "¦")
+
+
+def _give_font(looks: Any, text: str) -> None:
+    """VTK's own has only Latin letters, and it takes one font for a text."""
+    if not text.isascii():
+        from idvrl_fem.reporting.pictures import fonts
+
+        looks.SetFontFamily(_FONT_FILE)
+        looks.SetFontFile([*fonts.fonts_for(text), fonts.own_font()][0])
 
 
 class View:
@@ -81,6 +91,7 @@ class View:
         for panel, (update, text) in enumerate(zip(self._updates, self._titles, strict=True)):
             update(self._scene.values[panel, frame])
             text.input = plain(style.title(self._scene, panel, frame))
+            _give_font(text.prop, text.input)
 
     def _placed(self, points: Floats) -> Floats:
         scaled = (points.reshape(-1, len(self._origin)) - self._origin) / self._size
@@ -154,6 +165,8 @@ class View:
                 show_scalar_bar=panel == 0 or scene.has_own_scale(panel),
                 scalar_bar_args=bar,
             )
+            for title, actor in plotter.scalar_bars.items():
+                _give_font(actor.GetTitleTextProperty(), title)
         self._add_markers()
         if panel == len(scene.panels) - 1:
             for place, (kind, colour) in enumerate(style.legend_entries(scene).items()):
@@ -198,6 +211,7 @@ class View:
                 )
         for marker, colour, position in style.labels(scene):
             label = pyvista.Label(plain(marker.name), position=self._placed(position)[0], size=13)
+            _give_font(label.prop, marker.name)
             label.prop.color, label.prop.background_color = "black", "white"
             label.prop.background_opacity, label.prop.frame_color = 0.8, colour
             label.prop.show_frame, label.prop.frame_width = True, 2

@@ -3,31 +3,42 @@
 import os
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
 
-from idvrl_fem.reporting.pictures import matplotlib_view, style
+from idvrl_fem.reporting.pictures import fonts, matplotlib_view, style
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.storage import read_arrays, read_bytes
 from idvrl_fem.runtime.children import run_module
 from idvrl_fem.runtime.errors import InputError
+from idvrl_fem.runtime.log import muted
 
+_DRAWING = threading.RLock()  # All threads share Matplotlib's settings.
 OPENGL_ADVICE = "on Debian and Ubuntu: apt-get install libosmesa6 libegl1 libgl1"
 
 
 @contextmanager
-def names_as_text() -> Iterator[None]:
-    """Keep Matplotlib from typesetting users' names, or from complaining about their letters."""
-    plain = matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})
-    with plain, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "Glyph")
-        yield
+def names_as_text(*names: object) -> Iterator[None]:
+    """Keep Matplotlib from typesetting users' names, and give it fonts for their letters."""
+    with _DRAWING:
+        families = [*matplotlib.rcParams["font.family"], *fonts.families_for(repr(names))]
+        plain = {"text.parse_math": False, "text.usetex": False, "font.family": families}
+        with (
+            matplotlib.rc_context(cast(Any, plain)),
+            muted("matplotlib.font_manager"),  # A font may lack a weight.
+            warnings.catch_warnings(),
+            np.errstate(all="ignore"),
+        ):
+            warnings.filterwarnings("ignore", "Glyph")
+            yield
 
 
 def _run_pyvista(module: str, *paths: Path, timeout: float | None) -> bool:
@@ -45,7 +56,7 @@ def draw(scene: Scene, picture: Path, animation: Path | None = None) -> str:
                 "pyvista_view", source, picture, *filter(None, [animation]), timeout=600
             ):
                 return "PyVista"
-    with names_as_text():
+    with names_as_text(style.words_of(scene)):
         matplotlib_view.write(scene, picture, animation)
     return "Matplotlib"
 

@@ -69,6 +69,11 @@ def labels(scene: Scene) -> Iterator[tuple[Marker, str, Floats]]:
         yield marker, colour, taken[-1]
 
 
+def words_of(scene: Scene) -> str:
+    labels = map(scene.scale_label, range(len(scene.panels)))
+    return " ".join([*scene.panels, *labels, *(it.name for it in scene.markers)])
+
+
 def legend_entries(scene: Scene) -> dict[str, str]:
     return {
         marker.kind: colour for marker, colour in coloured(scene.markers) if marker.kind != "group"

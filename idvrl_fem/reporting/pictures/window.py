@@ -34,7 +34,7 @@ def _scenes(run: Path) -> list[Scene]:
 
 def _signals(run: Path) -> tuple[list[str], Floats]:
     head, *rows = csv.reader(
-        read_bytes(run / folder.CONTROL_TABLE).decode().splitlines(keepends=True)
+        read_bytes(run / folder.CONTROL_TABLE).decode("utf-8-sig").splitlines(keepends=True)
     )
     return head[1:], np.array(rows, dtype=float).T
 

@@ -15,7 +15,7 @@ UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 def evolved(costs_of, seed, bounds=UNBOUNDED, knots=8):
     population = Population(costs_of, (24, knots), bounds, np.ones(1), np.random.default_rng(seed))
-    return population.evolve(128, 25)
+    return population.evolve(np.clip(0, *bounds), 128, 25)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -24,6 +24,7 @@ from idvrl_fem.policy.weights import set_weights, weights_of
 from idvrl_fem.rollout.protocols import is_deterministic, tolerated_cost_of
 from idvrl_fem.rollout.statistics import gain_over, usual_objective
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.text import percent
 
 
 @dataclass
@@ -154,7 +155,7 @@ class PolishStage:
         gain, error, validation = self._compare()
         verdict = "are kept" if gain > error else "are not kept"
         self._runner.journal.note(
-            f"The round's mean weights gain {gain:.2%} ± {error:.2%}, and {verdict}."
+            f"The round's mean weights gain {percent(gain)} ± {percent(error)}, and {verdict}."
         )
         gain = 0.0 if abs(gain) <= error else gain
         if gain > 0:
@@ -205,6 +206,6 @@ class PolishStage:
         else:
             state.validation = validation
         self._runner.journal.note(
-            f"With the linear law in its place, the objective changes by {-gain:+.2%}, so the "
+            f"With the linear law in its place, the objective changes by {percent(-gain)}, so the "
             f"network is {'kept' if is_needed else 'left out'}."
         )

@@ -18,10 +18,10 @@ from idvrl_fem.learning.paired.refine.trust_region import promised, take
 from idvrl_fem.learning.paired.refine.variants import VariantModels
 from idvrl_fem.learning.paired.runner import RolloutRunner
 from idvrl_fem.policy.linear_law import memory_for
-from idvrl_fem.rollout.protocols import bounds_of
+from idvrl_fem.rollout.protocols import rest_of
 from idvrl_fem.rollout.statistics import usual_objective
 from idvrl_fem.runtime.arrays import Bools, Floats
-from idvrl_fem.runtime.text import number
+from idvrl_fem.runtime.text import number, percent
 
 _METHODS = "planning", "policy iteration", "replaying the variants"
 _PLANNING, _POLICY_ITERATION, _REPLAY = range(3)
@@ -80,7 +80,7 @@ class RefineStage:
     def begin(self, schedule: Floats | None = None) -> None:
         """With no feedback, from these controls or from rest."""
         runner, (steps, _, actuators) = self.runner, self.runner.shape
-        policy, path, rest = runner.policy, runner.path, np.clip(0, *bounds_of(runner.simulator))
+        policy, path, rest = runner.policy, runner.path, rest_of(runner.simulator)
         for part in (*path.parameters(), path.projection):
             part.zero_()
         with runner.in_variants():
@@ -219,8 +219,8 @@ class RefineStage:
             lengths.append(f"{taken.length:.2g}")
         if lengths:
             self.runner.journal.note(
-                f"By {_METHODS[method]} over {state.horizon} steps, {state.promise:.2%} is "
-                f"promised and {min(gain, 1):.2%} gained, at lengths {' and '.join(lengths)}. "
+                f"By {_METHODS[method]} over {state.horizon} steps, {percent(state.promise)} is "
+                f"promised and {percent(min(gain, 1))} gained, at lengths {' and '.join(lengths)}. "
                 f"The objective is {number(usual_objective(state.validation))}."
             )
         return min(gain, 1.0), promise

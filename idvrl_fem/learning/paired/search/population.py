@@ -37,9 +37,8 @@ class Population:
         self.members: Floats = np.zeros((0, knots, len(reach)))
         self.scores = np.zeros((0, 1 + len(self._windows)))
 
-    def evolve(self, size: int, rounds: int) -> tuple[Floats, float]:
-        """The best schedule, shaped (steps, actuators), and its objective."""
-        rest = np.clip(0, *self._bounds)
+    def evolve(self, rest: Floats, size: int, rounds: int) -> tuple[Floats, float]:
+        """From near `rest`: the best schedule, shaped (steps, actuators), and its objective."""
         self._add(rest + self._noise(size, constants.FIRST_SIZES))
         for share in np.linspace(1, 0, rounds - 1):
             self._add(self._children(size, share))

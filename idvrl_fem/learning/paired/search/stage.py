@@ -1,6 +1,5 @@
 """Multistart: search for other basins, until two independent starts agree on the best one."""
 
-import logging
 import math
 from dataclasses import dataclass, field
 
@@ -12,13 +11,14 @@ from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.refine.stage import RefineStage, RefineState
 from idvrl_fem.learning.paired.search.population import Population
 from idvrl_fem.policy.weights import set_weights, weights_of
-from idvrl_fem.rollout.protocols import Simulator, bounds_of, nominal_of, work_of
+from idvrl_fem.rollout.protocols import Simulator, bounds_of, nominal_of, rest_of, work_of
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.rollout.statistics import gain_over, usual_objective
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.text import number
 
-_log = logging.getLogger(__name__)
+_log = Log(__name__)
 
 
 @dataclass
@@ -88,7 +88,7 @@ class SearchStage:
             bounds_of(simulator),
             state.reach,
             np.random.default_rng(seed),
-        ).evolve(size, rounds)
+        ).evolve(rest_of(simulator), size, rounds)
         state.searches += 1
         found = f"The best of {rounds} rounds of {size} schedules costs {number(objective)}"
         if objective > bar:
