@@ -70,7 +70,7 @@ def columns_of(path: Path, names: Sequence[str]) -> dict[str, Expression]:
     """Those of a log that have these titles, perhaps with a unit. One name takes the only one."""
     with _naming(path):
         columns = Columns(sheet := read_sheet(path))
-        plain = {re.sub(r"^'|\s*[[(].*", "", it).casefold(): it for it in columns.names}
+        plain = {re.sub(r"^'|\s*[\[(].*", "", it).casefold(): it for it in columns.names}
         titles = {it: it if it in columns.names else plain.get(it.casefold()) for it in names}
         found = {name: title for name, title in titles.items() if title}
         if not found and len(names) != 1:

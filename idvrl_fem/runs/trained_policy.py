@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
+from torch.nn import functional
 
 from idvrl_fem.model.formula import normal
 from idvrl_fem.plant.plant import Plant
@@ -118,6 +119,8 @@ class TrainedPolicy(nn.Module):
         safe = self.safe
         if new is not None:
             memory = torch.zeros_like(new) if memory is None else memory
+            if lacking := new.shape[-1] - memory.shape[-1]:
+                memory = functional.pad(memory, (0, lacking))
             new = torch.where(is_bad, memory, new)
             if self.slew is not None:
                 safe = self.slew[0] + memory[0, :, -len(safe) :]

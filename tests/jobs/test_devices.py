@@ -95,7 +95,7 @@ def test_auto_times_both_and_takes_the_faster(monkeypatch, gpu_seconds, wins):
     monkeypatch.setattr(devices, "gpu_for", lambda *_, **__: torch.device("cpu"))
     monkeypatch.setattr(devices, "seconds_per_step", timed)
     monkeypatch.setattr(
-        training_loop, "finish", lambda _, setup, *__, **___: taken.append(setup.simulator)
+        training_loop, "finish", lambda _, commit, setup, *__, **___: taken.append(setup.simulator)
     )
     iv.train(rod(), iterations=1, **QUICK)
     assert taken[0].takes_tensors == wins

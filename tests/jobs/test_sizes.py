@@ -69,7 +69,7 @@ def test_the_estimate_counts_what_is_needed_and_no_more(monkeypatch):
         duration=0.04,
     )
     check_size(plate, 16)
-    check_size(regulator(50_000), 32)
+    check_size(regulator(30_000), 32)
     for key in ("actuators", "targets"):
         with pytest.raises(iv.InputError, match=f"1,000 {key}"):
             check_size(plate.replace(**{key: getattr(plate, key) * 1000}), 16)

@@ -44,7 +44,7 @@ def test_values(text, expected, array):
         ("1,05 * x", "'1,05' has a decimal comma"),
         ("exp(-0,5 * x)", "decimal comma"),
         ("-" * 1000 + "x", "nests deeper"),
-        ("x+" * 2000 + "x", "at most 2000"),
+        ("x+" * 10_000 + "x", "at most 20,000"),
     ],
 )
 def test_refusals(text, cause):

@@ -163,7 +163,7 @@ def test_results_come_in_the_users_units():
     assert [warm["overshoot"], warm["final_error"]] == pytest.approx([last - 19] * 2, abs=0.01)
     assert (safe["broken"], safe["highest"]) == pytest.approx((1, last), abs=0.01)
     assert [heater["peak"], heater["energy"]] == pytest.approx([20, 20 * 2 * 4], rel=1e-3)
-    assert any("limit of 'safe' was broken in 100.0%" in it for it in run.summary["warnings"])
+    assert any("limit of 'safe' was broken in 100%" in it for it in run.summary["warnings"])
     table = np.loadtxt(run.path / "errors.csv", delimiter=",", skiprows=1)
     np.testing.assert_allclose(table[:, 3], np.abs(1 - 20 * np.exp(-table[:, 0])), atol=0.01)
     assert (run.path / "errors.png").is_file()

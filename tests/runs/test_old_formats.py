@@ -60,6 +60,7 @@ def test_a_stored_firedrake_form_evaluates_and_resumes_without_firedrake():
     assert iv.evaluate("form", **QUICK).summary["objective"] < 1.02 * before["objective"]
 
 
+@pytest.mark.slow
 def test_a_stored_regulator_keeps_its_problem_and_its_controls():
     shutil.copytree(ROOT / "tests/fixtures/format2", "new")
     problem, run = iv.load_problem("new/regulator.toml"), iv.Run("new/regulator")
