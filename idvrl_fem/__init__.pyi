@@ -1,5 +1,6 @@
 from .api.baseline import optimal_controller as optimal_controller
 from .api.black_box import train_black_box as train_black_box
+from .api.comparing import compare as compare
 from .api.environments import make_env as make_env
 from .api.environments import make_vector_env as make_vector_env
 from .api.evaluating import evaluate as evaluate
@@ -41,8 +42,8 @@ from .model.parts import Target as Target
 from .model.problem import Problem as Problem
 from .model.problem_file import load_problem as load_problem
 from .model.settings import Training as Training
+from .reporting.results import Run as Run
 from .rollout.protocols import Simulator as Simulator
-from .runs.run import Run as Run
 from .runs.run import load_policy as load_policy
 from .runtime.errors import DivergenceError as DivergenceError
 from .runtime.errors import InputError as InputError

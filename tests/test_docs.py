@@ -1,6 +1,6 @@
 """The manual's examples run, and its links lead somewhere.
 
-A page's blocks run in order, in one folder. `python` and `sh` blocks run, and `bash` blocks do not.
+A page's blocks run in order, in one folder. `python` and `sh` blocks run, `bash` and `py` not.
 A block in another language is saved under the file name that its first line gives.
 """
 
@@ -21,7 +21,9 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def blocks_of(page):
-    return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[0] != "bash"]
+    return [
+        block for block in BLOCK.findall(page.read_text("utf-8")) if block[0] not in ("bash", "py")
+    ]
 
 
 def run_command(line, request):

@@ -11,14 +11,15 @@ from idvrl_fem.jobs import resuming
 from idvrl_fem.jobs.destination import destination_of
 from idvrl_fem.jobs.devices import CPU, gpu_for
 from idvrl_fem.jobs.job import job
+from idvrl_fem.jobs.own_network import require_module, tell_of
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.setups import Setup
 from idvrl_fem.jobs.training_loop import Callback, train_to_the_end
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.model.settings import Training
-from idvrl_fem.rollout.protocols import Simulator, rho_of
+from idvrl_fem.reporting.results import Run
+from idvrl_fem.rollout.protocols import Simulator, poles_of, rho_of
 from idvrl_fem.runs.default_folder import distance_to_run
-from idvrl_fem.runs.run import Run
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.limits import check_memory, learner_bytes
 from idvrl_fem.runtime.ranks import joined_ranks
@@ -41,6 +42,7 @@ def train_black_box(
 
     The run's policy maps the simulator's observations to controls.
     """
+    require_module(network)
     name = type(simulator).__name__
     distance = distance_to_run(name, None, settings.get("seed"))
 
@@ -63,6 +65,8 @@ def train_black_box(
             record = provenance(training) | {"simulator": name}
         record |= {"problem": None, "training": training.model_dump(mode="json")}
         _check(simulator, training.rollouts, ranks.size)
+        if network is not None:
+            tell_of(network, training.part(LearnerSettings), bool(poles_of(simulator)), bool(found))
         device = gpu_for(training.device, worthwhile=network is not None) or CPU
         train_to_the_end(
             lambda _: Setup(simulator, device),

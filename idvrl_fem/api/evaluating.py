@@ -26,12 +26,13 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
+from idvrl_fem.reporting.results import Run
 from idvrl_fem.runs import folder, problem_store
 from idvrl_fem.runs.cache import cached_rollouts
 from idvrl_fem.runs.claim import claimed
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.default_folder import distance_to_run, folder_for
-from idvrl_fem.runs.run import Run, doubts_about, result_file, summary_so_far
+from idvrl_fem.runs.run import doubts_about, result_file, summary_so_far
 from idvrl_fem.runs.storage import write_arrays, write_json
 from idvrl_fem.runs.trained_policy import restore_policy
 from idvrl_fem.runtime import launchers

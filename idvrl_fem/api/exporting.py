@@ -10,8 +10,9 @@ from idvrl_fem.export.description import describe
 from idvrl_fem.export.to_c import c_files
 from idvrl_fem.export.to_onnx import onnx_model
 from idvrl_fem.reporting.messages import Messages
+from idvrl_fem.reporting.results import Run
 from idvrl_fem.runs import folder
-from idvrl_fem.runs.run import Run, doubts_about, load_policy, result_file
+from idvrl_fem.runs.run import doubts_about, load_policy, result_file
 from idvrl_fem.runs.storage import read_json, write_atomically
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.runtime.text import printable

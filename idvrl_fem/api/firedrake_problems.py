@@ -8,7 +8,8 @@ from typing import Any
 
 from idvrl_fem.model.parts import Start
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.runs.run import Run, stored_fields
+from idvrl_fem.reporting.results import Run
+from idvrl_fem.runs.run import stored_fields
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
 

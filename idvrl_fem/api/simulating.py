@@ -13,8 +13,10 @@ import numpy as np
 from idvrl_fem.evaluation.discrepancy import is_stable
 from idvrl_fem.evaluation.recording import Recording, check_room, record
 from idvrl_fem.evaluation.rollouts import IDLE, Case, mean_and_error
+from idvrl_fem.evaluation.sample import stored_frames
 from idvrl_fem.jobs import controllers
 from idvrl_fem.jobs.devices import gpu_for, simulator_on
+from idvrl_fem.jobs.earlier_runs import with_learned_places
 from idvrl_fem.jobs.job import job
 from idvrl_fem.jobs.optimal import OptimalController, case_of
 from idvrl_fem.jobs.plants import (
@@ -30,12 +32,14 @@ from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.reporting.simulations import write_simulation
+from idvrl_fem.reporting.dataset import Dataset
+from idvrl_fem.reporting.results import Result, Run
+from idvrl_fem.reporting.simulations import dataset_of, draw_simulation, write_simulation
 from idvrl_fem.reporting.summary_text import resolution_text
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.claim import Claim, claimed
-from idvrl_fem.runs.run import Run, load_policy, summary_so_far
+from idvrl_fem.runs.run import load_policy, summary_so_far
 from idvrl_fem.runs.trained_policy import TrainedPolicy
 from idvrl_fem.runtime import launchers
 from idvrl_fem.runtime.arrays import Floats
@@ -50,27 +54,33 @@ _log = Log(__name__)
 
 
 @dataclass(frozen=True, repr=False)
-class Simulation:
+class Simulation(Result):
     """`readings` are shaped (rollouts, periods + 1, fields, *sensors), from t = 0 on.
 
-    `controls` are shaped (rollouts, periods, actuators). `resolution` is as in a run's summary.
+    `controls` are shaped (rollouts, periods, actuators), and `costs` has each rollout's objective.
+    `resolution` is as in a run's summary.
     """
 
-    times: Floats
-    nodes: Floats
     readings: Floats
     controls: Floats
+    costs: Floats
     objective: float
     objective_stderr: float
     resolution: dict[str, float | None]
     warnings: list[str]
+    _kept: Dataset
     _fields: dict[str, Floats]
 
     def __repr__(self) -> str:
         return f"Simulation({len(self.controls)} rollouts, objective {number(self.objective)})"
 
-    def field(self, name: str | None = None) -> Floats:
-        """The first rollout, shaped (times, nodes). By default of the equation's first field."""
+    def _dataset(self) -> Dataset:
+        return self._kept
+
+    def fields(self, name: str | None = None, *, controlled: bool = True) -> Floats:
+        self._kept.case(controlled)
+        if not self._fields:
+            return super().fields()
         if name is not None and name not in self._fields:
             raise InputError(unknown_name("field", name, self._fields))
         return self._fields[name or next(iter(self._fields))].copy()
@@ -86,6 +96,7 @@ def simulate(
     out: str | Path | None = None,
     mesh: Mesh | str | Path | None = None,
     resolution: int | None = None,
+    keep_fields: bool = False,
     overwrite: bool = False,
     plots: bool = True,
     verbose: bool = True,
@@ -97,6 +108,7 @@ def simulate(
     actuator's name to a formula or table of t, the path of a log with such columns, or a function
     `(readings, t) -> controls` on batches. `parameters` gives some of them other values, and
     `settings` may change the discretization. With `out`, the results are written to that folder.
+    With `keep_fields`, the result has the fields of every rollout.
     """
     launchers.ranks()  # Refuses mpiexec.
     if not isinstance(problem, Problem):
@@ -110,7 +122,7 @@ def simulate(
     was_implicit = False
     if isinstance(controller, Run):
         problem, was_implicit = (
-            _with_learned_places(problem, controller),
+            with_learned_places(problem, controller),
             summary_so_far(controller).get("nonlinear") == "implicit",
         )
         controller = load_policy(controller)
@@ -128,12 +140,12 @@ def simulate(
         exact = {"precision": "float64"} if problem.training.precision == "auto" else {}
         problem = with_settings(problem, exact | settings | {"seed": seed})
         plant = build_plant(problem, rollouts=int(rollouts))
-        check_room(plant, rollouts)
+        check_room(plant, rollouts, keep_fields)
         if was_implicit and problem.training.nonlinear == "auto":
             plant = implicit(plant)
         case, is_users = _case(controller, problem, plant)
         with doing("Simulating"), np.errstate(all="ignore"):
-            simulator, found = _recorded(problem, plant, case, int(rollouts), is_users)
+            simulator, found = _recorded(problem, plant, case, int(rollouts), is_users, keep_fields)
         objective, error = _objective(found, simulator.is_deterministic)
         # The user's function may keep a state, or a log. So it is not called again.
         checked = controllers.replay(found.controls.swapaxes(0, 1)) if is_users else case
@@ -147,19 +159,32 @@ def simulate(
             _log.info("Objective %s%s.", number(objective), spread)
         if text := resolution_text(errors):
             _log.info("%s", text)
+        with np.errstate(all="ignore"):
+            dataset = dataset_of(simulator, found)
         if claim:
             summary = plant.facts | {"nonlinear": scheme_of(plant), "rho": plant.rho}
             summary |= {"rollouts": int(rollouts), "seed": int(seed), "objective": objective}
             summary |= {"objective_stderr": error, "resolution": errors}
             summary["warnings"] = messages.warnings
-            write_simulation(claim.cleared_aside(), plant, found, summary, plots)
+            aside, frames = (
+                claim.cleared_aside(),
+                stored_frames(plant, len(dataset.scene.times) - 1),
+            )
+            write_simulation(
+                aside, dataset.at_frames(frames), plant.readings.names(), found, summary
+            )
+            if plots:
+                draw_simulation(aside, dataset)
             claim.commit()
             _log.info("Saved in %s.", out)
-    display = plant.display
-    values = display.nodal_values(found.states).swapaxes(1, 2)
+    display, states, fields = plant.display, found.film["states"], {}
+    if keep_fields:
+        values = display.nodal_values(states.reshape(plant.size, -1))
+        values = values.reshape(*values.shape[:2], *states.shape[1:]).transpose(0, 2, 3, 1)
+        fields = dict(zip(display.fields, values, strict=True))
     return Simulation(
-        *(found.times, display.nodes, found.readings, found.controls, objective, error, errors),
-        *(messages.warnings, dict(zip(display.fields, values, strict=True))),
+        *(found.readings, found.controls, found.objectives, objective, error, errors),
+        *(messages.warnings, dataset, fields),
     )
 
 
@@ -170,20 +195,6 @@ def _refuse_if_taken(claim: Claim, overwrite: bool) -> None:
         )
     if not overwrite:
         claim.refuse_if_taken("Give --overwrite or another --out")
-
-
-def _with_learned_places(problem: Problem, run: Run) -> Problem:
-    if not problem.has_movable_parts or len((own := run.problem).actuators) != len(
-        problem.actuators
-    ):
-        return problem
-    actuators = [
-        part.replace(center=learned.center) if part.movable and learned.movable else part
-        for part, learned in zip(problem.actuators, own.actuators, strict=True)
-    ]
-    moves = problem.sensors.movable and own.sensors.movable
-    sensors = problem.sensors.replace(points=own.sensors.points) if moves else problem.sensors
-    return problem.replace(actuators=actuators, sensors=sensors)
 
 
 def _case(controller: Any, problem: Problem, plant: Plant) -> tuple[Case, bool]:
@@ -208,12 +219,14 @@ def _case(controller: Any, problem: Problem, plant: Plant) -> tuple[Case, bool]:
 
 
 def _recorded(
-    problem: Problem, plant: Plant, case: Case, rollouts: int, is_users: bool
+    problem: Problem, plant: Plant, case: Case, rollouts: int, is_users: bool, keep_fields: bool
 ) -> tuple[FieldSimulator, Recording]:
     """The user's function runs once, so the scheme must suit whatever it may do."""
     gpu = gpu_for(problem.training.device, worthwhile=False)
     simulator = watched(plant, partial(simulator_on, gpu=gpu), None if is_users else case)
-    found = record(simulator, case, seed_for(problem.training.seed, "simulate"), rollouts)
+    found = record(
+        simulator, case, seed_for(problem.training.seed, "simulate"), rollouts, keep_fields
+    )
     watch(simulator, controllers.replay(found.controls.swapaxes(0, 1)) if is_users else case, False)
     return simulator, found
 
@@ -227,7 +240,7 @@ def _objective(found: Recording, is_deterministic: bool) -> tuple[float, float]:
         _log.warning(
             "%d of %d rollouts blew up, the first at about t = %s, and are left out of the "
             "objective. If the solution should exist there, shorten the time step",
-            *((~is_sound).sum(), len(is_sound), number(share * found.times[-1])),
+            *((~is_sound).sum(), len(is_sound), number(share * found.film["times"][-1])),
         )
     if len(values) == 1:
         return float(values[0]), 0.0 if is_deterministic else math.nan

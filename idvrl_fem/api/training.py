@@ -1,6 +1,7 @@
 """Train a controller for a problem."""
 
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,13 @@ from torch import nn
 from idvrl_fem.discretize.size import check_size
 from idvrl_fem.jobs import resuming
 from idvrl_fem.jobs.destination import destination_of
+from idvrl_fem.jobs.earlier_runs import (
+    inherited_settings,
+    policy_to_start_from,
+    with_learned_places,
+)
 from idvrl_fem.jobs.job import job
+from idvrl_fem.jobs.own_network import require_module, tell_of
 from idvrl_fem.jobs.plants import build_plant, files_read_for, with_settings
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
@@ -23,10 +30,10 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.horizon import prolonged, shortened
 from idvrl_fem.plant.plant import Plant
+from idvrl_fem.reporting.results import Run
 from idvrl_fem.runs import problem_store
 from idvrl_fem.runs.cache import cached_rollouts
 from idvrl_fem.runs.default_folder import distance_to_run
-from idvrl_fem.runs.run import Run
 from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.ranks import joined_ranks
@@ -47,6 +54,7 @@ def train(
     plots: bool = True,
     verbose: bool = True,
     callback: Callback | None = None,
+    start_from: Run | str | Path | None = None,
     **settings: Any,
 ) -> Run:
     """Learn a policy, evaluate it, and write the run folder `out` (by default `runs/NAME`).
@@ -54,9 +62,12 @@ def train(
     `settings` are the keys of `Training`, and override the problem's own. `network` is your own
     torch module, from (batch, fields, *sensors) to (batch, actuators); it is trained in place.
     `callback(iteration, objective)` is called after each iteration, and True ends the training.
+    `start_from` is an earlier run, whose policy is the first one here.
     Raises `DivergenceError` if training blows up, after saving the last good policy.
     """
     problem.require_task()
+    require_module(network)
+    parent = start_from if isinstance(start_from, Run | None) else Run(start_from)
     source = resuming.source_of(problem)
     distance = distance_to_run(problem.name, source, settings.get("seed"))
     with (
@@ -72,21 +83,30 @@ def train(
         ):
             record, problem = resumed
         else:
+            if parent:
+                settings = inherited_settings(problem, parent) | settings
+                problem = with_learned_places(problem, parent)
             problem = with_settings(problem, settings)
             record = provenance(problem.training) | {"source": source}
             # A run that began without these goes on as it began.
             record |= {"stern_practice": True, "may_coarsen": True, "may_shorten": True}
+            record |= {"start_from": str(parent.path)} if parent else {}
         record |= {
             "problem": problem_store.describe(problem),
             "training": problem.training.model_dump(mode="json"),
         }
         training = problem.resolved_training.part(LearnerSettings)
+        if network is not None:
+            # Unlike ours, it gets a memory only on request: that changes how the policy is called.
+            training = replace(training, policy=problem.training.policy)
+            tell_of(network, training, problem.needs_memory, bool(resumed or parent))
         mesh_data = problem_store.mesh_arrays(problem)
         if not (training.explores and record.get("may_coarsen")):
             problem = problem.replace(training=problem.training.replace(coarsen="off"))
         with doing("Setting up"):
             plant = build_plant(problem, ranks.size)
         first = implicit(plant) if record.get("nonlinear") == "implicit" else plant
+        earlier = policy_to_start_from(parent, network, plant, training) if parent else None
         untrained = None if network is None else deepcopy(network.state_dict())
 
         def training_task(problem: Problem, plant: Plant, window: int | None) -> Plant:
@@ -126,6 +146,7 @@ def train(
                     plots,
                     messages,
                     callback,
+                    earlier,
                 )
 
         implicit_if_need_be(first, attempt)

@@ -59,32 +59,38 @@ def run_from_command_line(problem: "Problem") -> None:
     @click.command(context_settings=_HELP, help=sys.modules["__main__"].__doc__)
     @click.version_option(idvrl_fem.__version__, prog_name="idvrl")
     @options.training
-    def command(**given: Any) -> None:
+    def command(changes: tuple[str, ...], **given: Any) -> None:
+        from idvrl_fem.model.problem_file import changed_problem
+
         with _plain_failures():
-            idvrl_fem.train(problem, **options.given(given))
+            posed = changed_problem(problem, options.pairs(changes))
+            idvrl_fem.train(posed, **options.given(given))
 
     command()
 
 
-def _open_problem(path: Path) -> "Problem":
+def _open_problem(path: Path, texts: tuple[str, ...] = ()) -> "Problem":
     from idvrl_fem.cli.catalogue import built_in
+    from idvrl_fem.model.problem_file import changed_file, changed_problem
 
+    changes = options.pairs(texts)
     if (path / "run.json").is_file():
-        return idvrl_fem.Run(path).problem
-    return (not path.is_file() and built_in(str(path))) or idvrl_fem.load_problem(path)
+        return changed_problem(idvrl_fem.Run(path).problem, changes)
+    own = not path.is_file() and built_in(str(path))
+    return changed_problem(own, changes) if own else changed_file(path, changes)
 
 
 @main.command()
 @click.argument("problem", type=options.PATH)
 @options.training
-def train(problem: Path, **given: Any) -> None:
+def train(problem: Path, changes: tuple[str, ...], **given: Any) -> None:
     """Train a controller for PROBLEM.
 
     That is a problem file, a name from `idvrl list`, or a run folder.
     """
     if given["resume"] and (problem / "run.json").is_file():
         given["out"] = given["out"] or problem
-    posed = _open_problem(problem)
+    posed = _open_problem(problem, changes)
     with _naming(problem):
         idvrl_fem.train(posed, **options.given(given))
 
@@ -154,6 +160,63 @@ def export(run: Path, **given: Any) -> None:
 
 @main.command()
 @click.argument("run", type=options.PATH)
+@click.argument("kind", default="field")
+@click.option("--kind", "named_kind", hidden=True)
+@click.option(
+    "--out",
+    "--file",
+    "file",
+    type=options.PATH,
+    help="Its ending is the format. [default: RUN-KIND.png]",
+)
+@click.option("--t", "-t", "times", type=float, multiple=True, help="Repeat it for a row of times.")
+@click.option("--name", help="Of the field.")
+@click.option("--cmap", help="A colour map of Matplotlib's.")
+@click.option("--clim", type=(float, float), metavar="LOW HIGH", help="The colours' range.")
+@click.option("--size", type=(float, float), metavar="WIDTH HEIGHT", help="In inches.")
+@click.option("--controlled/--uncontrolled", default=None, help="Only that case.")
+def plot(
+    run: Path,
+    kind: str,
+    named_kind: str | None,
+    file: Path | None,
+    times: tuple[float, ...],
+    **given: Any,
+) -> None:
+    """Draw a picture of RUN, or of a simulation, as PNG, PDF, SVG, GIF or MP4.
+
+    KIND is field, mean, std, snapshots, profile, controls, errors, readings, learning_curve, ranges
+    or places.
+    """
+    from idvrl_fem.reporting.pictures.wishes import Wishes
+    from idvrl_fem.reporting.results import drawn, opened
+
+    kind = named_kind or kind
+    file = file or Path(f"{run.resolve().name}-{kind}.png")
+    t = times[0] if len(times) == 1 else times or None
+    drawn(opened(run), kind, Wishes([file], t, **given))
+    click.echo(printable(f"Wrote {file}."))
+
+
+@main.command()
+@click.argument("runs", nargs=-1, required=True, type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="DIR", help="[default: runs/comparison]")
+@click.option("--overwrite", is_flag=True, help="Replace the comparison that is in --out.")
+def compare(runs: tuple[Path, ...], out: Path | None, overwrite: bool) -> None:
+    """Put RUNS into one table and one plot, with bands over their seeds."""
+    from idvrl_fem.runs.default_folder import folder_for
+
+    # A pattern such as runs/* also names an earlier comparison.
+    listed = [
+        it for it in runs if not (it / "comparison.csv").exists() or (it / "run.json").exists()
+    ]
+    with folder_for(out, "comparison", None) as path:
+        click.echo(idvrl_fem.compare(listed, path, overwrite=overwrite))
+    click.echo(printable(f"Saved in {path}."))
+
+
+@main.command()
+@click.argument("run", type=options.PATH)
 def show(run: Path) -> None:
     """Open the fields of RUN in a window, with its control signals."""
     from idvrl_fem.reporting.pictures.render import open_window
@@ -194,13 +257,16 @@ def init(mesh: Path, out: Path, overwrite: bool, join: "Join | None") -> None:
 @main.command()
 @click.argument("problem", type=options.PATH)
 @options.discretization
+@options.changes
 @click.option("--out", type=options.PATH, metavar="PNG", help="[default: PROBLEM-setup.png]")
 @click.option("--plots/--no-plots", default=True, help="Whether to draw the set-up.")
-def check(problem: Path, out: Path | None, plots: bool, **given: Any) -> None:
+def check(
+    problem: Path, out: Path | None, plots: bool, changes: tuple[str, ...], **given: Any
+) -> None:
     """Check PROBLEM and draw its set-up, without training."""
     from idvrl_fem.cli import inspection
 
-    posed = _open_problem(problem)
+    posed = _open_problem(problem, changes)
     picture = out or Path(f"{problem.stem}-setup.png")
     with _naming(problem):
         inspection.check_problem(posed, picture if plots else None, **options.given(given))

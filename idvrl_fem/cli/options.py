@@ -1,6 +1,6 @@
 """Options that several commands share. One that is not given leaves the problem's own value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -54,6 +54,13 @@ discretization = _group(
 parameters = click.option(
     "--set", "parameters", multiple=True, metavar="NAME=VALUE", help="Of a parameter."
 )
+changes = click.option(
+    "--set",
+    "changes",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Any key of the problem file, such as noise.rho=100, or a parameter.",
+)
 plots = click.option("--plots/--no-plots", default=True, help="Whether to draw pictures.")
 numerics = _group(
     click.option("--seed", type=click.IntRange(min=0), help="The same seed gives the same result."),
@@ -88,18 +95,23 @@ training = _group(
     ),
     click.option("--time-input/--no-time-input", default=None, help="Whether the policy sees t."),
     click.option("--learning-rate", type=float, help="Adam's peak rate."),
+    changes,
+    click.option("--start-from", type=PATH, metavar="RUN", help="Begin with that run's policy."),
     running,
     click.option("--resume", is_flag=True, help="Go on from the checkpoint in --out."),
 )
 
 
+def pairs(texts: Iterable[str]) -> dict[str, str]:
+    for text in (it for it in texts if "=" not in it):
+        raise InputError(f"--set takes NAME=VALUE, not '{text}'")
+    return {name.strip(): value for name, _, value in (it.partition("=") for it in texts)}
+
+
 def given(options: dict[str, Any]) -> dict[str, Any]:
     chosen = {key: value for key, value in options.items() if value is not None}
     if "parameters" in chosen:
-        for text in (it for it in chosen["parameters"] if "=" not in it):
-            raise InputError(f"--set takes NAME=VALUE, not '{text}'")
-        pairs = (it.partition("=") for it in chosen["parameters"])
-        chosen["parameters"] = {name.strip(): value for name, _, value in pairs}
+        chosen["parameters"] = pairs(chosen["parameters"])
     if "join" in chosen:
         if "mesh" not in chosen:
             raise InputError(

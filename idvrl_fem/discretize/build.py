@@ -147,6 +147,7 @@ def complete(
             drawn,
             partial(markers.of_task, problem, space, drawn),
             partial(markers.of_setup, problem, space.mesh),
+            partial(markers.regions_of, space.mesh, space.nodes, space.drawn_cells),
         ),
         {
             "problem": problem.name,

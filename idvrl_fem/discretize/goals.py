@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.host import Host
 from idvrl_fem.discretize.points import Points, Scope, formula_at
 from idvrl_fem.discretize.shapes import quadrature_of
 from idvrl_fem.discretize.weak_form import WeakForm
@@ -15,9 +17,10 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.values import Value, sample, variables_of
 from idvrl_fem.plant.cost import Balance, Limit, PlacedTarget
 from idvrl_fem.plant.drive import Drive
+from idvrl_fem.plant.parts import OfState
 from idvrl_fem.runtime.arrays import Floats, Sparse
 from idvrl_fem.runtime.errors import InputError
-from idvrl_fem.spaces.space import Space
+from idvrl_fem.spaces.space import Quadrature, Space
 
 # In squared tolerances: all inputs at their usual size, and a point that is right at its limit.
 _EFFORT, _AT_THE_LIMIT = 0.1, 30.0
@@ -40,7 +43,17 @@ def place_targets(
         if target.tolerance and target.value is not None and not part.balance
     ]
     firmness = _AT_THE_LIMIT + 2 * max(pulls, default=0.0)
+    for part in (it for it in placed if it.formula):
+        _refuse_if_not_finite(part, scope, start, problem.time_step)
     return [_priced(*it, problem, firmness) for it in zip(placed, problem.targets, strict=True)]
+
+
+@np.errstate(all="ignore")
+def _refuse_if_not_finite(part: PlacedTarget, scope: Scope, start: Floats, t: float) -> None:
+    """Every rollout would seem to blow up."""
+    assert part.formula is not None
+    if not np.isfinite(part.formula(Host(np.float64))(*scope.batch(start[:, None], t))).all():
+        raise InputError(f"the cost of the target '{part.name}' is not finite at the start")
 
 
 def _desired(value: Value, points: Floats, usual: dict[str, float], t: float) -> Floats:
@@ -50,8 +63,8 @@ def _desired(value: Value, points: Floats, usual: dict[str, float], t: float) ->
 def _placed(
     name: str, target: Target, problem: Problem, space: Space, scope: Scope
 ) -> PlacedTarget:
-    mass = quadrature_of(f"the target '{name}'", target, space, problem.periods).mass()
-    nodes = np.flatnonzero(mass.diagonal() > 0)
+    rule = quadrature_of(f"the target '{name}'", target, space, problem.periods)
+    nodes = np.flatnonzero((mass := rule.mass()).diagonal() > 0)
     field, points, mass = (
         target.field or problem.equation.fields[0],
         space.nodes[nodes],
@@ -69,7 +82,18 @@ def _placed(
     reading, offset = scope.unknowns.reading(field, target.scale * values)
     live = partial(formula_at, value, scope, Points(points)) if names & set(scope.rows) else None
     goal = target.weight, desired, "t" in names, _shares(name, target, problem)
-    return PlacedTarget(name, field, target.measure, nodes, reading, offset, mass, *goal, live=live)
+    formula = None if target.cost is None else partial(_integral, target, rule, scope)
+    return PlacedTarget(
+        name, field, target.measure, nodes, reading, offset, mass, *goal, live=live, formula=formula
+    )
+
+
+def _integral(target: Target, rule: Quadrature, scope: Scope, backend: Backend) -> OfState:
+    assert target.cost is not None
+    points = Points(rule.points, None, lambda axis: rule.values)
+    density = formula_at(target.cost, scope, points, backend)
+    weights = backend.constant(target.weight * rule.weights[:, None])
+    return lambda state, context: (weights * density(state, context)).sum(0)
 
 
 def _shares(name: str, target: Target, problem: Problem) -> Floats:
@@ -125,7 +149,8 @@ def _as_flux(
 def _priced(part: PlacedTarget, target: Target, problem: Problem, firmness: float) -> PlacedTarget:
     """With a tolerance, an error of that size costs 1 for each unit of the whole duration."""
     tolerance, least, greatest = target.tolerance, target.min, target.max
-    if tolerance is None and problem.has_tolerances and target.weight == 1:
+    is_squared = target.value is not None or target.has_limit
+    if tolerance is None and problem.has_tolerances and target.weight == 1 and is_squared:
         alike = (
             it
             for it in problem.targets

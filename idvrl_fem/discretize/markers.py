@@ -6,6 +6,7 @@ import numpy as np
 
 from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.mesh import simplices
+from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.conditions import OnBoundary
 from idvrl_fem.model.parameters import names_in
@@ -121,3 +122,14 @@ def of_mesh(mesh: Mesh) -> list[Marker]:
     # Larger groups first, so that those inside them are drawn on top.
     groups.sort(key=lambda group: (-group[1].shape[1], -len(group[1])))
     return [_group(mesh, "group", name, members) for name, members in groups[:60]]
+
+
+def regions_of(mesh: Mesh, nodes: Floats, cells: Ints) -> dict[str, Ints]:
+    """As numbers of other `cells`, which are drawn between the `nodes` of some elements."""
+    if not mesh.regions or np.array_equal(cells, mesh.cells):
+        return dict(mesh.regions)
+    centres, size = nodes[cells].mean(axis=1), mesh.cell_measures.max() ** (1 / mesh.dimension)
+    owners = locate(mesh, centres).cells
+    if (outside := owners < 0).any():  # Of curved cells.
+        owners[outside] = locate(mesh, centres[outside], size).cells
+    return {name: np.flatnonzero(np.isin(owners, it)) for name, it in mesh.regions.items()}

@@ -1,7 +1,7 @@
 """Measure a policy on fresh rollouts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -24,7 +24,7 @@ from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.optimum.references import References
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.rollouts import seed_for
-from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.arrays import Arrays, Floats
 from idvrl_fem.runtime.log import Log
 from idvrl_fem.runtime.progress import side_by_side
 
@@ -33,11 +33,16 @@ _log = Log(__name__)
 
 @dataclass(frozen=True)
 class Course:
-    """By step: the mean state cost, and the variance of the readings across rollouts."""
+    """By step: the mean state cost, and the variance of the readings across rollouts.
+
+    `targets` has the `courses` and `spreads` of `Performance`, and the sample's `traces`: its
+    means over the targets, shaped (cases, targets, steps).
+    """
 
     state_costs: Floats
     variances: Floats
     sample: Sample | None = None
+    targets: Arrays = field(default_factory=dict)
 
 
 @np.errstate(all="ignore")
@@ -95,17 +100,16 @@ def measure(
     if steady := figures.pop("without_jumps"):
         for target, own in zip(figures["targets"], steady["targets"], strict=True):
             target |= {key: own[key] for key in ("met", "judged_error") if key in own}
-    courses, filmed = controlled.performance.courses(), [controlled, free]
-    if (
-        evaluator.counts(0)[1] == WATCHED_ROLLOUTS
-    ):  # Cheap rollouts are filmed on noise of their own.
+    filmed = [controlled, free]
+    if evaluator.counts(0)[1] == WATCHED_ROLLOUTS:  # Cheap ones are filmed on noise of their own.
         filmed = [FieldRollouts(evaluator.simulator, it.case, sample_seed, 2, 1) for it in filmed]
         for sampled in filmed:
             sampled.run_batch()
-    sample = sample_of(
-        evaluator.simulator, policy, sample_seed, [it.first for it in filmed], courses
-    )
-    return figures, replace(course, sample=sample)
+    films, performance = [it.first for it in filmed], controlled.performance
+    targets = {"courses": performance.courses(), "spreads": performance.spreads()}
+    targets["traces"] = np.array([it["values"][:, :, 0, 0].T for it in films])
+    sample = sample_of(evaluator.simulator, films, [controlled.moments, free.moments])
+    return figures, replace(course, sample=sample, targets=targets)
 
 
 def _references(known: References) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from idvrl_fem.evaluation.moments import Moments
 from idvrl_fem.plant.parts import Range, StepContext
 from idvrl_fem.runtime.arrays import Arrays, Batch, Bools, Floats
 from idvrl_fem.simulation.goals import Goal
@@ -30,6 +31,8 @@ class Performance:
         self.times = plant.time_step * np.arange(1, plant.steps + 1)
         self._sums = np.zeros((len(self._goals), len(COURSES), plant.steps))
         self._watched = 0
+        self._means = Moments(np.zeros(1), *np.zeros((2, len(self._goals) * plant.steps)))
+        self._past = np.zeros((len(self._goals), plant.steps))
         self._steps: list[Floats] = []
         self._inputs: list[Floats] = []
         self._finals: list[Floats] = []
@@ -72,17 +75,16 @@ class Performance:
             return
         self._sums += steps.sum(axis=-1)
         self._watched += len(kept)
+        if steps.size:
+            self._means = self._means.joined(Moments.of(steps[:, 0].reshape(-1, len(kept))))
         extremes = []
-        for goal, (means, wanted, _, lowest, highest) in zip(self._goals, steps, strict=True):
-            counts, past = goal.part.shares > 0, (means - wanted) * np.sign(wanted - means)[0]
-            extremes.append(
-                [
-                    past.max(axis=0).clip(min=0),
-                    lowest[counts].min(axis=0),
-                    highest[counts].max(axis=0),
-                ]
-            )
-        self._extremes.append(np.reshape(extremes, (len(steps), 3, len(kept))))
+        for goal, past, own in zip(self._goals, self._past, steps, strict=True):
+            (means, wanted, _, lowest, highest), counts = own, goal.part.shares > 0
+            # Each set-point is approached from its own side.
+            sides = (wanted - means)[0] if goal.part.live else (wanted - means)[0].sum()
+            past += ((means - wanted) * np.sign(sides)).sum(axis=1)
+            extremes.append([lowest[counts].min(axis=0), highest[counts].max(axis=0)])
+        self._extremes.append(np.reshape(extremes, (len(steps), 2, len(kept))))
         bounds, peaks = self._plant.drive.bounds[..., None, None], np.abs(inputs).max(axis=1)
         sizes = np.where(np.isfinite(room := bounds[1] - bounds[0]), room, peaks[:, None])
         is_stuck = (np.abs(inputs - bounds) <= _AT_A_BOUND * sizes).any(axis=0)
@@ -94,15 +96,25 @@ class Performance:
         courses[:, 2] = np.sqrt(courses[:, 2])
         return courses
 
+    def spreads(self) -> Floats:
+        """The standard deviation of each target's mean over the rollouts, at each step."""
+        return self._means.std(is_deterministic=False).reshape(self._past.shape)
+
     def finals(self, course: int = 0) -> list[float]:
         return [_mean(row) for row in np.concatenate(self._finals, axis=-1)[:, course]]
 
     def targets(self) -> list[dict[str, Any]]:
         found, extremes = [], np.concatenate(self._extremes, axis=-1)
         each = zip(
-            self._goals, self.courses()[:, 2], extremes, self.finals(), self.finals(1), strict=True
+            self._goals,
+            self.courses()[:, 2],
+            self._past,
+            extremes,
+            self.finals(),
+            self.finals(1),
+            strict=True,
         )
-        for goal, errors, (overshoots, lowest, highest), achieved, wanted in each:
+        for goal, errors, past, (lowest, highest), achieved, wanted in each:
             part = goal.part
             wanted = (
                 wanted if part.live else float(f"{part.mean(part.desired(self.times[-1])):.12g}")
@@ -114,7 +126,7 @@ class Performance:
             }
             if part.weight:
                 figures |= self._tracking(errors, part.shares > 0, part.tolerance) | {
-                    "overshoot": _mean(overshoots)
+                    "overshoot": max(0.0, float(past.max())) / (self._watched or math.nan)
                 }
             if limit := part.limit:
                 figures |= {

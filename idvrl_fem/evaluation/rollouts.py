@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from idvrl_fem.evaluation.moments import Moments
 from idvrl_fem.evaluation.performance import Performance
-from idvrl_fem.evaluation.sample import Camera
+from idvrl_fem.evaluation.sample import Camera, moments_in, stored_frames
 from idvrl_fem.policy.passes import make_pass
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.protocols import Simulator, Sized
@@ -96,7 +97,15 @@ class EvaluationRollouts:
 
     def run_batch(self) -> None:
         size = self.simulator.unknowns if isinstance(self.simulator, Sized) else 0
-        key = self.case.name, size, self.seed, self.rollouts, self.batch, self._detailed
+        key = (
+            type(self).__name__,
+            self.case.name,
+            size,
+            self.seed,
+            self.rollouts,
+            self.batch,
+            self._detailed,
+        )
         found = cached(repr(key), self._rolled_out)
         totals = np.column_stack([found["objectives"], found["costs"].sum(axis=0)])
         self._keep(found, np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2))
@@ -143,17 +152,27 @@ class EvaluationRollouts:
 
 
 class FieldRollouts(EvaluationRollouts):
-    """They also tell the `performance`. The `first` batch holds a film of its first rollout."""
+    """They also tell the `performance`. The `first` batch holds a film of its first rollout.
+
+    `moments` are those of the fields, in the first `WATCHED_ROLLOUTS`.
+    """
 
     simulator: FieldSimulator
     first: Arrays
+    moments: Moments
 
     @cached_property
     def performance(self) -> Performance:
         return Performance(self.simulator)
 
     def _rolled_out(self) -> Arrays:
-        camera = None if self.rollouts else Camera(self.simulator)
+        camera = None
+        if self.rollouts < WATCHED_ROLLOUTS:
+            camera = Camera(
+                self.simulator,
+                stored_frames(self.simulator.plant, self.simulator.steps),
+                int(not self.rollouts),
+            )
         found = self._rolled_out_on(self.simulator.watched_by(self.performance), camera)
         return found | self.performance.taken() | (camera.film() if camera else {})
 
@@ -161,7 +180,9 @@ class FieldRollouts(EvaluationRollouts):
         super()._keep(found, sound)
         self.performance.keep(sound, found)
         if not self.rollouts:
-            self.first = found
+            self.first, self.moments = found, moments_in(found)
+        elif self.rollouts < WATCHED_ROLLOUTS:
+            self.moments = self.moments.joined(moments_in(found))
 
     def run_batch(self) -> None:
         self.performance.in_full = self.rollouts < self._detailed

@@ -1,89 +1,94 @@
-"""A few rollouts for the pictures."""
+"""What is kept of the rollouts for people to look at."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from idvrl_fem.policy.passes import make_pass
-from idvrl_fem.policy.policy import Policy
-from idvrl_fem.rollout.rollouts import idle
-from idvrl_fem.runtime.arrays import Arrays, Floats, evenly_chosen
+from idvrl_fem.evaluation.moments import Moments
+from idvrl_fem.plant.plant import Plant
+from idvrl_fem.runtime.arrays import Arrays, Floats, Ints, evenly_spaced
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_TRIALS = 200
-_FILM_VALUES = 3_000_000
+_FILM_VALUES, _MOST_FRAMES = 3_000_000, 2000
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The first axis is (controlled, uncontrolled), but for `controls` and `courses`.
+    """The first axis is the case, such as (controlled, uncontrolled).
 
-    For one rollout, `fields` is shaped (2, times, fields, nodes), `shown` (2, times, nodes), and
-    `traces`, the targets' means, (2, targets, steps). In 1D, `finals` is shaped (2, fields, nodes,
-    trials), for 200 independent trials. `courses` are the targets' over time, from `Performance`.
+    `fields` are one rollout's, and like their `means` and `stds` over `rollouts` are shaped (cases,
+    times, fields, nodes). `shown` is shaped (cases, times, nodes). `controls` are that rollout's
+    in the first case.
     """
 
     times: Floats
     fields: Floats
     shown: Floats
-    traces: Floats
-    finals: Floats
+    means: Floats
+    stds: Floats
+    rollouts: list[int]
     controls: Floats
-    courses: Floats
+
+
+def stored_frames(plant: Plant, steps: int) -> Ints:
+    """Those from 0 to `steps` that a folder holds."""
+    display = plant.display
+    room = max(4, _FILM_VALUES // len(display.fixed))
+    wanted = min(400 if display.nodes.shape[1] == 1 else 50, room)
+    return evenly_spaced(steps, wanted, min(room, _MOST_FRAMES))
 
 
 class Camera:
-    """Films a batch's first rollout. It is called before each step."""
+    """Takes a batch's moments at the `kept` steps. It is called before each step.
 
-    def __init__(self, simulator: FieldSimulator) -> None:
-        self._simulator, display = simulator, simulator.plant.display
-        most = min(
-            400 if display.nodes.shape[1] == 1 else 50, max(4, _FILM_VALUES // len(display.fixed))
-        )
-        self._kept = evenly_chosen(simulator.steps + 1, most + 1)
-        self._states: list[Floats] = []
+    It films so many of the first `rollouts`.
+    """
+
+    def __init__(self, simulator: FieldSimulator, kept: Ints, rollouts: int) -> None:
+        self._simulator, self._kept, self._rollouts = simulator, kept, rollouts
+        self._places = {step: k for k, step in enumerate(kept.tolist())}
+        self._states = np.empty((simulator.plant.size, rollouts, len(kept)))
+        size = len(simulator.plant.display.fixed)
+        self._moments = Moments(*(np.empty((len(kept), it)) for it in (1, size, size)))
         self._commands: list[Floats] = []
 
     def __call__(self, step: int) -> None:
-        if step:
-            self._commands.append(self._simulator.commands()[:, 0])
-        if step in self._kept:
-            self._states.append(self._simulator.states(count=1))
+        simulator, display = self._simulator, self._simulator.plant.display
+        if step and self._rollouts:
+            self._commands.append(simulator.commands()[:, 0])
+        if (frame := self._places.get(step)) is not None:
+            states = simulator.states()
+            self._states[..., frame] = states[:, : self._rollouts]
+            found = Moments.of(display.extension @ states)
+            for name, whole in vars(self._moments).items():
+                whole[frame] = getattr(found, name)
+            self._moments.means[frame] += display.fixed
 
     def film(self) -> Arrays:
+        """After the last step. `states` is shaped (unknowns, rollouts, times)."""
         self(self._simulator.steps)
-        times = self._kept * self._simulator.time_step
-        return {
-            "times": times,
-            "states": np.hstack(self._states),
-            "commands": np.array(self._commands),
-        }
+        times, commands = self._kept * self._simulator.time_step, np.array(self._commands)
+        return {"times": times, "states": self._states, "commands": commands} | vars(self._moments)
 
 
-def _finals(simulator: FieldSimulator, policy: Policy, seed: int) -> Floats:
-    finals, simulator = [], simulator.unpaired()
-    for controller in (make_pass(policy, simulator, _TRIALS, keep=False), idle(simulator, _TRIALS)):
-        observation = simulator.reset(seed, range(_TRIALS))
-        for step in range(simulator.steps):
-            observation = simulator.step(simulator.backend.constant(controller(step, observation)))[
-                0
-            ]
-        finals.append(simulator.plant.display.nodal_values(simulator.states()))
-    return np.array(finals)
+def moments_in(film: Arrays) -> Moments:
+    return Moments(*(film[it.name] for it in fields(Moments)))
 
 
 def sample_of(
-    simulator: FieldSimulator, policy: Policy, seed: int, films: Sequence[Arrays], courses: Floats
+    simulator: FieldSimulator, films: Sequence[Arrays], moments: Sequence[Moments]
 ) -> Sample:
-    display, times = simulator.plant.display, films[0]["times"]
-    dtype = simulator.backend.dtype
+    plant, times, dtype = simulator.plant, films[0]["times"], simulator.backend.dtype
+    display, states = plant.display, [it["states"][:, 0] for it in films]
+    values = np.array([display.nodal_values(it).transpose(2, 0, 1) for it in states], dtype)
+    is_certain = plant.is_deterministic and not plant.start.warm_up
     return Sample(
         times,
-        np.array([display.nodal_values(it["states"]).transpose(2, 0, 1) for it in films], dtype),
-        np.array([display.shown(it["states"], times[-1]).T for it in films], dtype),
-        np.array([it["values"][:, :, 0, 0].T for it in films]),
-        _finals(simulator, policy, seed) if display.nodes.shape[1] == 1 else np.zeros(0),
+        values,
+        np.array([display.shown(it, times[-1]).T for it in states], dtype),
+        np.array([it.mean() for it in moments], dtype).reshape(values.shape),
+        np.array([it.std(is_certain) for it in moments], dtype).reshape(values.shape),
+        [int(it.counts.max()) for it in moments],
         films[0]["commands"],
-        courses,
     )

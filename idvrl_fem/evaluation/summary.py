@@ -5,7 +5,7 @@ from typing import Any
 
 def best_known(summary: dict[str, Any]) -> float | None:
     """The least objective that a policy with the run's sensors can have."""
-    best: float | None = summary["sensor_optimal_objective"] or summary["optimal_objective"]
+    best: float | None = summary.get("sensor_optimal_objective") or summary["optimal_objective"]
     return best
 
 

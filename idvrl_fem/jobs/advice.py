@@ -42,7 +42,7 @@ def advise(problem: Problem, plant: Plant) -> None:
 
 def _best_schedule(plant: Plant) -> Case | None:
     """With the hidden ranges at their middles, and each set-point at both its ends."""
-    if not plant.cost.targets:
+    if not plant.cost.targets or plant.cost.has_formulas:
         return None
     schedule = None
     for end in ("least", "greatest") if any(part.seen for part in plant.ranges) else ("least",):

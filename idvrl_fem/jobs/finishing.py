@@ -16,9 +16,10 @@ from idvrl_fem.learning.journal import Outcome
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.policy import Policy
+from idvrl_fem.reporting.dataset import Dataset
 from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.reporting.report import write_report
-from idvrl_fem.reporting.writing import draw_results, write_results
+from idvrl_fem.reporting.writing import CASES, draw_results, write_results
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.curve import Curve
@@ -93,15 +94,13 @@ def finish(
         "warnings": messages.warnings,
     }
     write_json(out / folder.SUMMARY, summary)
-    plant = setup.plant()
-    summary, sampled = (
-        read_json(out / folder.SUMMARY),
-        (plant, course.sample) if plant and course.sample else None,
-    )
-    scene = write_results(out, curve, sampled)
+    plant, summary, dataset = setup.plant(), read_json(out / folder.SUMMARY), None
+    if plant and course.sample:
+        dataset = Dataset.of(plant, CASES, course.sample, course.targets)
+    write_results(out, curve, dataset)
     try:
         if plots:
-            draw_results(out, curve, sampled, scene)
+            draw_results(out, dataset)
     finally:  # The results are kept even if the drawing is interrupted.
         write_report(out)
         out = commit()

@@ -16,9 +16,11 @@ from idvrl_fem.jobs.finishing import finish
 from idvrl_fem.jobs.setups import Setup
 from idvrl_fem.learning.journal import Journal, Outcome
 from idvrl_fem.learning.paired.placement.search import PlacementSearch
+from idvrl_fem.learning.paired.warm_start import Earlier
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.learning.trainer import checkpoint_of, make_trainer
 from idvrl_fem.policy.policy import Policy
+from idvrl_fem.policy.weights import TRAINED
 from idvrl_fem.reporting.messages import Messages
 from idvrl_fem.rollout.protocols import Simulator
 from idvrl_fem.runs import folder
@@ -49,6 +51,7 @@ def train_to_the_end(
     plots: bool,
     messages: Messages,
     callback: Callback | None = None,
+    earlier: Earlier | None = None,
 ) -> None:
     """`setup_for` takes what the set-up noted in the checkpoint."""
     out, ranks = destination.path, destination.ranks
@@ -77,9 +80,11 @@ def train_to_the_end(
     with journal.running(0 if checkpoint is None else len(checkpoint["history"])):
         trainer = make_trainer(
             *(setup.simulator, settings, ranks, network, setup.device),
-            *(checkpoint, setup.movable, finer, journal),
+            *(checkpoint, setup.movable, finer, journal, earlier),
         )
     setup.follow(trainer.simulator)
+    if network is not None:
+        TRAINED.add(network)
     policy, curve = trainer.policy, Curve(trainer.history, trainer.standing)
 
     def save() -> None:

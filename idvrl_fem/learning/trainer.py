@@ -13,6 +13,7 @@ from idvrl_fem.learning.journal import Journal, Outcome
 from idvrl_fem.learning.paired.placement.protocols import MovableParts
 from idvrl_fem.learning.paired.placement.search import PlacementSearch
 from idvrl_fem.learning.paired.trainer import Finer, PairedTrainer
+from idvrl_fem.learning.paired.warm_start import Earlier
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.passes import Pass
 from idvrl_fem.policy.policy import Policy
@@ -67,6 +68,7 @@ def make_trainer(
     movable: MovableParts | None = None,
     finer: Finer | None = None,
     journal: Journal | None = None,
+    earlier: Earlier | None = None,
 ) -> Trainer:
     """A resumed run keeps the learner that began it, which its policy tells."""
     saved = None if checkpoint is None else group(checkpoint, "policy")
@@ -78,7 +80,7 @@ def make_trainer(
         journal.enter("probing")
     if policy.linear is not None:
         return PairedTrainer(
-            simulator, policy, settings, ranks, journal, checkpoint, movable, finer
+            simulator, policy, settings, ranks, journal, checkpoint, movable, finer, earlier
         )
     if movable:
         raise InputError(

@@ -1,5 +1,6 @@
 """The checked mesh that everything else works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -110,8 +111,8 @@ class Mesh:
             raise InputError(unknown_name("region", name, self.regions))
         return self.regions[name]
 
-    def in_file_units(self, points: Floats) -> Floats:
-        return np.asarray(self.origin) + self.unit * points
+    def in_file_units(self, points: Floats | Sequence[float]) -> Floats:
+        return np.asarray(self.origin) + self.unit * np.asarray(points)
 
     def describe(self) -> dict[str, Any]:
         """What `idvrl mesh --json` prints."""

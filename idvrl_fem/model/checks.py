@@ -137,7 +137,8 @@ def _check_variables(problem: Statement, part: Any) -> None:
         known = axes + ranges
     for key, value in part:
         if isinstance(part, Actuator | Target):
-            known = [*axes, "t", *ranges] if key == "value" else axes
+            known = [*axes, "t", *ranges] if key in ("value", "cost") else [*axes]
+            known += problem.equation.fields * (key == "cost")
         for name in sorted(names_in(value) - set(known)):
             if name in (*ranges, *problem.input_rows, *problem.equation.fields):
                 raise ValueError(f"{key} cannot depend on {name}")

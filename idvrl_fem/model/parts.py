@@ -7,6 +7,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.parameters import is_free_name
+from idvrl_fem.model.point_values import AtPoints
 from idvrl_fem.model.spec import (
     Count,
     Listed,
@@ -19,7 +20,7 @@ from idvrl_fem.model.spec import (
     PositiveOrInfinite,
     Spec,
 )
-from idvrl_fem.model.values import Coefficient, Value, variables_of
+from idvrl_fem.model.values import FieldValue, FieldValues, Value, variables_of
 from idvrl_fem.runtime.limits import MAX_OBSERVATIONS
 
 
@@ -124,11 +125,14 @@ class Target(Spec):
     there, its flux in through a boundary, or a flow's force on one, times `scale`. `min` and `max`
     are limits on the worst point. A `tolerance` stands in for the weight. It counts from `after` to
     `until`, or `at_end`.
+
+    `value` may be an array, with a number for each of the mesh's points. In its place, `cost` is
+    any formula of the fields, x, y, z and t, which is integrated with the weight.
     """
 
     name: Name | None = None
     field: str | None = None
-    value: Value | None = None
+    value: FieldValue | None = None
     weight: Positive = 1.0
     lower: Point | None = None
     upper: Point | None = None
@@ -145,6 +149,7 @@ class Target(Spec):
     after: NotNegative = 0.0
     until: Positive | None = None
     at_end: bool = False
+    cost: Value | None = None
 
     @property
     def has_limit(self) -> bool:
@@ -165,15 +170,19 @@ class Target(Spec):
         self._at_most_one("lower", "center", "region", "boundary", "where")
         if any(a >= b for a, b in zip(self.lower or (), self.upper or (), strict=False)):
             raise ValueError("lower must be less than upper on every axis")
-        if self.value is None and not self.has_limit:
-            raise ValueError("value: this key is required, unless min or max sets a limit")
+        if self.value is None and self.cost is None and not self.has_limit:
+            raise ValueError("value: this key is required, unless there is a cost, a min or a max")
+        self._at_most_one("value", "cost")
+        if self.cost is not None and (self.tolerance or self.measure != "field" or self.scale != 1):
+            raise ValueError("a cost takes a weight, and no tolerance, measure or scale")
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise ValueError("min must be less than max")
         if self.tolerance and self.weight != 1:
             raise ValueError("give only one of tolerance and weight")
         if self.is_through_boundary and not self.boundary:
             raise ValueError(f"a {self.measure} needs a boundary")
-        if self.measure != "field" and variables_of(self.value or 0.0) & set(AXES):
+        varies = isinstance(self.value, AtPoints) or variables_of(self.value or 0.0) & set(AXES)
+        if self.measure != "field" and varies:
             raise ValueError(f"a {self.measure} is one number, so its value cannot vary in space")
         if (self.at_end and (self.after or self.until)) or (self.until or math.inf) <= self.after:
             raise ValueError("give at_end, or else a window whose `after` is less than its `until`")
@@ -251,11 +260,12 @@ class Control(Spec):
 
 class Start(Spec):
     """The state at t = 0: `value`, or a table of values by field, plus nodal Gaussian `noise`.
+    A value may be an array, with a number for each of the mesh's points.
 
     With `warm_up`, the system first runs that long with no control, and rollouts start from
     states spread over the second half of that run.
     """
 
-    value: Coefficient = 0.0
+    value: FieldValues = 0.0
     noise: NotNegative = 0.0
     warm_up: NotNegative = 0.0

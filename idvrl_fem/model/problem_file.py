@@ -2,12 +2,14 @@
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 from idvrl_fem.mesh.generate import box
 from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.read import read_mesh
+from idvrl_fem.model.changes import with_changes
 from idvrl_fem.model.formula import refuse_decimal_comma
 from idvrl_fem.model.problem import Problem, quiet_by_default
 from idvrl_fem.model.spec import Count, Listed, Point, Spec
@@ -36,9 +38,22 @@ class _File(Spec):
 
 def load_problem(path: str | Path) -> Problem:
     """Read a problem file. `path` may also name a shipped example, such as `dome`."""
+    return changed_file(path, {})
+
+
+def changed_problem(problem: Problem, changes: Mapping[str, str]) -> Problem:
+    if not changes:
+        return problem
+    data = with_changes(dict(problem), changes)
+    if not isinstance(data["mesh"], Mesh):
+        data["mesh"] = _mesh(data["mesh"], Path("problem"))
+    return type(problem)(**data)
+
+
+def changed_file(path: str | Path, changes: Mapping[str, str]) -> Problem:
     path = own_or_shipped(path, "examples", ".toml")
     try:
-        data = _read_toml(path)
+        data = with_changes(_read_toml(path), changes)
         version = data.pop("format", 1)
         if type(version) is not int or version < 1:
             raise InputError(f"format must be a whole number such as {FORMAT}, not {version!r}")

@@ -11,7 +11,7 @@ from idvrl_fem.mesh.generate import box_like
 from idvrl_fem.mesh.graphs import distances_along
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.mesh.read import read_mesh
+from idvrl_fem.mesh.read import is_in_memory, read_mesh
 from idvrl_fem.model.parts import Actuator, Box, Sensors, Target
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.runtime.arrays import Floats
@@ -37,7 +37,9 @@ def remesh(problem: Problem, mesh: Mesh | str | Path | None, resolution: int | N
     try:
         return _fit(problem, new) if problem.fits_any_mesh else problem.replace(mesh=new)
     except InputError as error:
-        raise InputError(f"{problem.name} on {mesh}: {error}") from None
+        raise InputError(
+            f"{problem.name} on {new if is_in_memory(mesh) else mesh}: {error}"
+        ) from None
 
 
 def _fit(problem: Problem, mesh: Mesh) -> Problem:

@@ -3,12 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, InstanceOf, PlainSerializer, PlainValidator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    InstanceOf,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+)
 
 import idvrl_fem.model.equations  # noqa: F401  (registers the built-in types)
 from idvrl_fem.mesh.mesh import AXES, Mesh
+from idvrl_fem.mesh.read import is_in_memory, read_mesh
 from idvrl_fem.model.conditions import Condition, Periodic
 from idvrl_fem.model.equation import Equation, Scheme
 from idvrl_fem.model.formula import normal
@@ -22,6 +32,7 @@ from idvrl_fem.model.parameters import (
     with_normal_names,
 )
 from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Target
+from idvrl_fem.model.point_values import AtPoints, placed_on
 from idvrl_fem.model.settings import Discretization, Training
 from idvrl_fem.model.spec import Listed, Name, Positive, Spec, Typed
 from idvrl_fem.runtime.arrays import Ints
@@ -32,9 +43,13 @@ _WITH_TYPE = PlainSerializer(Typed.to_data)
 _AnyCondition = Annotated[Condition, PlainValidator(Condition.from_data), _WITH_TYPE]
 
 
+def _as_mesh(mesh: Any) -> Any:
+    return read_mesh(mesh) if is_in_memory(mesh) else mesh
+
+
 class Statement(Spec):
     name: Name = "problem"
-    mesh: Annotated[InstanceOf[Mesh], Field(exclude=True)]
+    mesh: Annotated[InstanceOf[Mesh], BeforeValidator(_as_mesh), Field(exclude=True)]
     equation: Annotated[Equation, PlainValidator(Equation.from_data), _WITH_TYPE]
     duration: Positive
     time_step: Positive
@@ -53,6 +68,17 @@ class Statement(Spec):
     ] = Field(default_factory=dict)
     control: Control = Field(default_factory=Control)
     is_discrete: ClassVar[bool] = False
+
+    @field_validator("start", "targets")
+    @classmethod
+    def _with_arrays_on_the_mesh(cls, parts: Any, info: ValidationInfo) -> Any:
+        def placed(part: Start | Target) -> Start | Target:
+            values = part.value.values() if isinstance(part.value, dict) else [part.value]
+            if "mesh" not in info.data or not any(isinstance(it, AtPoints) for it in values):
+                return part
+            return part.model_copy(update={"value": placed_on(part.value, info.data["mesh"])})
+
+        return placed(parts) if isinstance(parts, Start) else type(parts)(map(placed, parts))
 
     @property
     def steps(self) -> int:

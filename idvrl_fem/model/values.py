@@ -8,6 +8,7 @@ from pydantic import PlainSerializer, PlainValidator
 
 from idvrl_fem.mesh.mesh import AXES, Mesh
 from idvrl_fem.model.formula import Expression, parse
+from idvrl_fem.model.point_values import AtPoints, as_data, at_points
 from idvrl_fem.model.tables import FromFile, formula_of, is_table
 from idvrl_fem.runtime.arrays import Floats, Ints
 from idvrl_fem.runtime.errors import InputError
@@ -57,6 +58,21 @@ Value = Annotated[float | str, PlainValidator(as_value), _AS_IT_IS]
 Coefficient = Annotated[float | str | dict[str, float | str], PlainValidator(_table), _AS_IT_IS]
 
 
+def _or_array(value: Any) -> Any:
+    return at_points(value) or as_value(value)
+
+
+def _arrays(value: Any) -> Any:
+    if isinstance(value, dict) and not is_table(value):
+        return {str(name): _or_array(entry) for name, entry in value.items()}
+    return _or_array(value)
+
+
+# Like those two, but each value may also be `AtPoints`, which `sample` takes as well.
+FieldValue = Annotated[Any, PlainValidator(_or_array), PlainSerializer(as_data)]
+FieldValues = Annotated[Any, PlainValidator(_arrays), PlainSerializer(as_data)]
+
+
 def variables_of(value: Coefficient) -> set[str]:
     if isinstance(value, dict):
         return set().union(*map(variables_of, value.values()))
@@ -69,8 +85,10 @@ def has_jumps(value: Coefficient) -> bool:
     return isinstance(value, str) and parse(value).has_jumps
 
 
-def sample(value: Value, points: Floats, **more: float) -> Floats:
+def sample(value: Value | AtPoints, points: Floats, **more: float) -> Floats:
     """The value at each point. It must be finite."""
+    if isinstance(value, AtPoints):
+        return value.at(points).copy()
     if not isinstance(value, str):
         return np.full(len(points), value)
     result = np.broadcast_to(

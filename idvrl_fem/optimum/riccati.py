@@ -51,6 +51,8 @@ def why_unknown(plant: Plant, budget: float) -> str | None:
         return "the controls are bounded"
     if any(part.limit for part in plant.cost.targets):
         return "a target has limits"
+    if plant.cost.has_formulas:
+        return "a target has a cost of its own"
     if plant.solver.factors is None:
         return "it needs the direct solver"
     if plant.cost.functional and plant.cost.functional.hessian is None:

@@ -42,6 +42,7 @@ class PlacedTarget:
 
     A step costs Δt `weight` eᵀ `mass` e for their error e, and that of its `limit`. Each step
     counts by its one of `shares`. `live` gives the wanted values if they differ between rollouts.
+    `formula` gives any further rate of cost.
     """
 
     name: str
@@ -59,10 +60,13 @@ class PlacedTarget:
     limit: Limit | None = None
     balance: Balance | None = None
     live: Callable[[Backend], OfState] | None = None
+    formula: Callable[[Backend], OfState] | None = None
 
     @property
     def is_plain(self) -> bool:
-        return not (self.limit or self.balance or self.live) and bool((self.shares == 1).all())
+        return not (self.limit or self.balance or self.live or self.formula) and bool(
+            (self.shares == 1).all()
+        )
 
     @cached_property
     def _volumes(self) -> tuple[Floats, float]:
@@ -102,6 +106,10 @@ class Cost:
         self.reading = sparse.vstack(readings, format="csr")
         self.weights = sparse.block_diag(blocks, format="csr")
         self.varies = any(part.varies for part in plain)
+
+    @property
+    def has_formulas(self) -> bool:
+        return any(part.formula for part in self.targets)
 
     def desired(self, t: float) -> Floats:
         return np.concatenate([[], *(part.desired(t) - part.offset for part in self._plain)])

@@ -29,7 +29,7 @@ class Display:
     `unknowns_of` goes back, and `reading` takes those values to the plant's readings. `cells` are
     simplices between the nodes, and `volumes` the nodes' shares of them. `shown` gives the scalar
     called `label`, at the nodes, for states in columns at a time. `markers` are those of the task,
-    and `setup_markers` the others.
+    and `setup_markers` the others. `regions` gives the numbers of the `cells` in each.
     """
 
     fields: tuple[str, ...]
@@ -47,6 +47,7 @@ class Display:
     profiles: Floats
     markers: Callable[[], list[Marker]]
     setup_markers: Callable[[], list[Marker]]
+    regions: Callable[[], dict[str, Ints]]
 
     @property
     def field_shape(self) -> tuple[int, ...]:

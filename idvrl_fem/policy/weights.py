@@ -1,10 +1,14 @@
 """A network's weights as one vector, and groups of named tensors."""
 
 from collections.abc import Iterator, Sequence
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
+
+# The users' networks that hold a run's weights.
+TRAINED: WeakSet[torch.nn.Module] = WeakSet()
 
 
 def weights_of(parameters: Sequence[Tensor]) -> Tensor:

@@ -1,39 +1,50 @@
-"""A time series for ParaView."""
+"""A time series for ParaView, and its markers."""
 
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape
 
 import meshio
-import numpy as np
 
-from idvrl_fem.reporting.scene import Scene
+from idvrl_fem.reporting.dataset import Dataset
+from idvrl_fem.reporting.grids import MARKER_KINDS, in_space, markers_of
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.storage import write_atomically
-from idvrl_fem.runtime.arrays import Floats, evenly_chosen
+from idvrl_fem.runtime.arrays import Arrays, evenly_spaced
+from idvrl_fem.runtime.text import printable
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
-_MOST_FRAMES = 101
+_MOST_INTERVALS = 100
 
 
-def write_series(run: Path, scene: Scene, names: tuple[str, ...], fields: Floats) -> None:
-    """`fields` is shaped (panels, times, fields, nodes)."""
-    (run / folder.SERIES_FRAMES).mkdir(exist_ok=True)
-    points = np.pad(scene.points, ((0, 0), (0, 3 - scene.points.shape[1])))
-    cells = [(_CELL_TYPES[scene.dimension], scene.cells)]
+def _as_xml(data: Arrays) -> Arrays:
+    """meshio writes names as they are."""
+    escaped = (escape(printable(name), {'"': "&quot;"}) for name in data)
+    names = (it.encode("ascii", "xmlcharrefreplace").decode() for it in escaped)
+    return dict(zip(names, data.values(), strict=True))
+
+
+def write_series(out: Path, dataset: Dataset) -> None:
+    (out / folder.SERIES_FRAMES).mkdir(exist_ok=True)
+    scene, regions = dataset.scene, _as_xml(dataset.cell_data())
+    points, cells = in_space(scene.points), [(_CELL_TYPES[scene.dimension], scene.cells)]
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for frame in evenly_chosen(len(scene.times), _MOST_FRAMES):
-        data: dict[str, Floats] = {}
-        for panel, case in enumerate(scene.panels):
-            named = dict(zip(names, fields[panel, frame], strict=True))
-            named[scene.label] = scene.values[panel, frame]
-            data |= {
-                f"{name}_{case}" if scene.panels[1:] else name: values
-                for name, values in named.items()
-            }
+    for frame in evenly_spaced(len(scene.times) - 1, _MOST_INTERVALS, 2 * _MOST_INTERVALS):
+        data = {
+            f"{name}_{case}" if scene.panels[1:] else name: values
+            for case in scene.panels
+            for name, values in dataset.point_data(case, frame).items()
+        }
         name = f"{folder.SERIES_FRAMES}/frame_{frame:04}.vtu"
-        meshio.write_points_cells(run / name, points, cells, data)
+        on_cells = {key: [it] for key, it in regions.items()}
+        meshio.write_points_cells(out / name, points, cells, _as_xml(data), on_cells)
         ElementTree.SubElement(
             collection, "DataSet", timestep=f"{scene.times[frame]:.12g}", file=name
         )
-    write_atomically(run / folder.SERIES, ElementTree.tostring(root, xml_declaration=True))
+    write_atomically(out / folder.SERIES, ElementTree.tostring(root, xml_declaration=True))
+    for kind in MARKER_KINDS:
+        if (found := markers_of(scene.markers, kind)).names:
+            parts = [it for it in (("vertex", found.dots), ("line", found.lines)) if len(it[1])]
+            numbers = {"number": found.numbers}
+            meshio.write_points_cells(out / folder.MARKERS[kind], found.points, parts, numbers)

@@ -21,6 +21,8 @@ from idvrl_fem.runs import folder
 from idvrl_fem.runs.storage import read_json, write_atomically
 from idvrl_fem.runtime.text import number
 
+_MOST_LISTED = 50
+
 
 def _shortened(text: str) -> str:
     return re.sub(r"\[([^][]{60})[^][]{10,}\]", r"[\1…]", text)  # A table may have many rows.
@@ -29,7 +31,12 @@ def _shortened(text: str) -> str:
 def _settings(part: Any) -> str:
     """`key = value` for whatever is set."""
     if isinstance(part, list):
-        return "[" + ", ".join(map(_settings, part)) + "]"
+        return (
+            "["
+            + ", ".join(map(_settings, part[:_MOST_LISTED]))
+            + ", …" * (len(part) > _MOST_LISTED)
+            + "]"
+        )
     if not isinstance(part, dict):
         return f"{part:.6g}" if isinstance(part, float) else _shortened(str(part))
     given = {

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,17 @@ from idvrl_fem.runs.storage import read_arrays, write_arrays
 from idvrl_fem.runtime.arrays import Floats, Ints
 
 _OFF_SCALE = 20
+_ARRAYS = "points", "cells", "times", "values"
+_FACTS = "panels", "label", "frame", "cmap", "clim", "size"
 
 
 @dataclass(frozen=True)
 class Scene:
-    """`values` is shaped (panels, times, points). Without a `label`, only the mesh is drawn."""
+    """`values` is shaped (panels, times, points). Without a `label`, only the mesh is drawn.
+
+    A still shows the time numbered `frame`. `cmap` lists colours, and like `clim` and `size`, in
+    inches, is the user's choice if there is one.
+    """
 
     points: Floats
     cells: Ints
@@ -24,6 +31,10 @@ class Scene:
     times: Floats
     values: Floats
     markers: list[Marker]
+    frame: int = -1
+    cmap: list[str] | None = None
+    clim: tuple[float, float] | None = None
+    size: tuple[float, float] | None = None
 
     @property
     def dimension(self) -> int:
@@ -41,7 +52,9 @@ class Scene:
 
     def has_own_scale(self, panel: int) -> bool:
         """Whether it has grown so far that the first panel would look blank on a common scale."""
-        return bool(self.label and self._ranges[panel] > _OFF_SCALE * self._ranges[0] > 0)
+        return bool(
+            self.label and not self.clim and self._ranges[panel] > _OFF_SCALE * self._ranges[0] > 0
+        )
 
     def on_scale_of(self, panel: int) -> Floats:
         """The values that set a panel's scale."""
@@ -54,8 +67,15 @@ class Scene:
     def scale_label(self, panel: int) -> str:
         return self.label + (", on its own scale" if self.has_own_scale(panel) else "")
 
-    def colours(self, panel: int = 0) -> tuple[str, tuple[float, float]]:
-        """A colour map and its range, centred if the values have both signs."""
+    def colours(self, panel: int = 0) -> tuple[Any, tuple[float, float]]:
+        """A colour map and its range."""
+        from matplotlib.colors import ListedColormap
+
+        name, limits = self._usual_colours(panel)
+        return ListedColormap(self.cmap) if self.cmap else name, self.clim or limits
+
+    def _usual_colours(self, panel: int) -> tuple[str, tuple[float, float]]:
+        """Centred, if the values have both signs."""
         finite = self.on_scale_of(panel)
         low, high = np.quantile(finite, [0.0005, 0.9995]).tolist()
         if self.has_own_scale(panel):
@@ -71,11 +91,11 @@ class Scene:
         return "inferno", (low, high if high > low else low + 1)
 
     def save(self, path: Path) -> None:
-        arrays = {key: getattr(self, key) for key in ("points", "cells", "times", "values")}
+        arrays = {key: getattr(self, key) for key in _ARRAYS}
         for k, marker in enumerate(self.markers):
             arrays |= {f"position.{k}": marker.position, f"outline.{k}": marker.outline}
         markers = [[marker.kind, marker.name] for marker in self.markers]
-        write_arrays(path, arrays, {"panels": self.panels, "label": self.label, "markers": markers})
+        write_arrays(path, arrays, {it: getattr(self, it) for it in _FACTS} | {"markers": markers})
 
     @classmethod
     def load(cls, path: Path) -> "Scene":
@@ -84,7 +104,5 @@ class Scene:
             Marker(kind, name, arrays[f"position.{k}"], arrays[f"outline.{k}"])
             for k, (kind, name) in enumerate(facts["markers"])
         ]
-        geometry = (arrays["points"], arrays["cells"])
-        return cls(
-            *geometry, facts["panels"], facts["label"], arrays["times"], arrays["values"], markers
-        )
+        parts: dict[str, Any] = {it: arrays[it] for it in _ARRAYS} | {"markers": markers}
+        return cls(**parts, **{it: facts[it] for it in _FACTS if it in facts})

@@ -1,4 +1,4 @@
-"""Build scenes: of a mesh with its names, of a plant's set-up, and of a rollout."""
+"""Build scenes: of a mesh with its names, and of a plant's set-up."""
 
 import numpy as np
 
@@ -6,12 +6,6 @@ from idvrl_fem.discretize import markers
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.plant.display import Display
 from idvrl_fem.reporting.scene import Scene
-from idvrl_fem.runtime.arrays import Floats
-
-
-def field_scene(display: Display, panels: list[str], times: Floats, values: Floats) -> Scene:
-    geometry = display.nodes, display.cells
-    return Scene(*geometry, panels, display.label, times, values, display.markers())
 
 
 def setup_scene(display: Display, title: str) -> Scene:

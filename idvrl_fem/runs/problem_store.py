@@ -12,7 +12,7 @@ from idvrl_fem.mesh.mesh import Mesh, OwnCells
 from idvrl_fem.model.parameters import is_free_name
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.runs import format1
-from idvrl_fem.runtime.arrays import Arrays
+from idvrl_fem.runtime.arrays import Arrays, Floats, Ints
 from idvrl_fem.runtime.errors import InputError
 
 _VECTORS = ("load", "start", "held", "profiles")
@@ -110,7 +110,11 @@ def restore(description: dict[str, Any], arrays: Arrays, facts: dict[str, Any]) 
 
 
 def mesh_fingerprint(mesh: Mesh) -> str:
+    return fingerprint(mesh.points, mesh.cells)
+
+
+def fingerprint(points: Floats, cells: Ints) -> str:
     """Equal for meshes with the same cells, on the same points to seven digits."""
-    points = np.rint(1e7 * mesh.points / np.abs(mesh.points).max())
-    content = points.astype("<i8").tobytes() + mesh.cells.astype("<i8").tobytes()
+    points = np.rint(1e7 * points / np.abs(points).max())
+    content = points.astype("<i8").tobytes() + cells.astype("<i8").tobytes()
     return hashlib.sha256(content).hexdigest()

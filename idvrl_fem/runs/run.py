@@ -7,7 +7,7 @@ from idvrl_fem.model.problem import Problem
 from idvrl_fem.runs import folder, problem_store
 from idvrl_fem.runs.storage import read_arrays, read_json
 from idvrl_fem.runtime.arrays import Floats
-from idvrl_fem.runtime.errors import InputError, unknown_name
+from idvrl_fem.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from torch import nn
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from idvrl_fem.runs.trained_policy import TrainedPolicy
 
 
-class Run:
-    """A run folder. It is self-contained, so it may be moved, and its mesh file may be gone."""
+class StoredRun:
+    """A run folder's records. `Run` adds its fields and pictures."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -52,31 +52,14 @@ class Run:
                 "class first, in Python"
             ) from None
 
-    @property
-    def nodes(self) -> Floats:
-        """The coordinates of the nodal values, in the mesh file's units."""
-        return read_arrays(result_file(self, folder.FIELDS))[0]["nodes"]
 
-    @property
-    def times(self) -> Floats:
-        """The times at which `field` is stored."""
-        return read_arrays(result_file(self, folder.FIELDS))[0]["times"]
-
-    def field(self, name: str | None = None, *, controlled: bool = True) -> Floats:
-        """One sample rollout, shaped (times, nodes). By default of the equation's first field."""
-        values, names = stored_fields(self, controlled)
-        if name is not None and name not in names:
-            raise InputError(unknown_name("field", name, names))
-        return values[:, names.index(name) if name else 0].astype(float)
-
-
-def stored_fields(run: Run, controlled: bool) -> tuple[Floats, list[str]]:
+def stored_fields(run: StoredRun, controlled: bool) -> tuple[Floats, list[str]]:
     """Shaped (times, fields, nodes), and their names."""
     arrays, facts = read_arrays(result_file(run, folder.FIELDS))
     return arrays["controlled" if controlled else "uncontrolled"], facts["fields"]
 
 
-def result_file(run: Run, name: str) -> Path:
+def result_file(run: StoredRun, name: str) -> Path:
     if not folder.file_in(run.path, folder.RECORD).is_file():
         raise InputError(f"{run.path}: this is not a run folder: it has no {folder.RECORD}")
     if not (path := folder.file_in(run.path, name)).is_file():
@@ -84,12 +67,12 @@ def result_file(run: Run, name: str) -> Path:
     return path
 
 
-def summary_so_far(run: Run) -> dict[str, Any]:
+def summary_so_far(run: StoredRun) -> dict[str, Any]:
     """Empty if the run is not finished."""
     return run.summary if folder.file_in(run.path, folder.SUMMARY).is_file() else {}
 
 
-def doubts_about(run: Run) -> list[str]:
+def doubts_about(run: StoredRun) -> list[str]:
     """Why its policy may not be what was wanted."""
     if not (summary := summary_so_far(run)):
         return [
@@ -100,14 +83,16 @@ def doubts_about(run: Run) -> list[str]:
     return [*diverged, *summary["warnings"]]
 
 
-def load_policy(run: Run | str | Path, *, network: "nn.Module | None" = None) -> "TrainedPolicy":
+def load_policy(
+    run: StoredRun | str | Path, *, network: "nn.Module | None" = None
+) -> "TrainedPolicy":
     """The run's policy, as a torch module from field to control.
 
     If it was trained with your own `network`, pass an instance of that: it receives the weights.
     """
     from idvrl_fem.runs.trained_policy import TrainedPolicy, restore_policy
 
-    path = result_file(run if isinstance(run, Run) else Run(run), folder.POLICY)
+    path = result_file(run if isinstance(run, StoredRun) else StoredRun(run), folder.POLICY)
     policy, arrays, facts = restore_policy(path, network)
     trained = TrainedPolicy(policy, arrays, facts)
     return trained if network is not None else trained.requires_grad_(False)

@@ -15,7 +15,7 @@ from idvrl_fem.model.formula import normal
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.policy import Policy, rebuilt_policy
-from idvrl_fem.policy.weights import group
+from idvrl_fem.policy.weights import TRAINED, group
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.storage import read_arrays, write_arrays
 from idvrl_fem.runtime.arrays import Arrays, Floats
@@ -241,4 +241,6 @@ def restore_policy(path: Path, network: nn.Module | None) -> tuple[Policy, Array
     saved = group({name: torch.tensor(array) for name, array in arrays.items()}, "policy")
     flags = (facts[key] for key in ("duration", "time_input", "bounded"))
     policy = rebuilt_policy(saved, facts["network"] if network is None else network, *flags)
+    if network is not None:
+        TRAINED.add(network)
     return policy, arrays, facts

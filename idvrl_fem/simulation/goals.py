@@ -27,6 +27,7 @@ class Goal:
             lambda width: [backend.zeros(len(part.offset), width) for _ in range(2)]
         )
         self._live = part.live and part.live(backend)
+        self._formula = part.formula and part.formula(backend)
         self._desired = lru_cache(_CACHED_TARGET_VALUES // len(part.offset))(
             lambda t: backend.constant(part.desired(t)[:, None])
         )
@@ -74,6 +75,8 @@ class Goal:
             weighed = self._buffers(state.shape[1])[1]
             self._weigh(values, weighed)
             rate = rate + self.part.weight * self._backend.column_dots(values, weighed)
+        if self._formula:
+            rate = rate + self._formula(state, replace(context, t=context.t + self._time_step))
         return rate
 
 

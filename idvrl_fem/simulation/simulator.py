@@ -131,7 +131,8 @@ class FieldSimulator:
 
     @property
     def error_blocks(self) -> list[tuple[Floats, Floats, bool]]:
-        return [] if self.plant.cost.functional else self._errors().blocks
+        cost = self.plant.cost
+        return [] if cost.functional or cost.has_formulas else self._errors().blocks
 
     def revealing_errors(self) -> tuple[Self, Callable[[], Floats]]:
         errors, batch = self._errors(), self.integrator

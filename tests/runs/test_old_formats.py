@@ -74,13 +74,12 @@ def test_a_stored_regulator_keeps_its_problem_and_its_controls():
 
 
 def test_a_stored_scene_still_draws():
-    from idvrl_fem.reporting.pictures import matplotlib_view
     from idvrl_fem.reporting.scene import Scene
 
     scene = Scene.load(Path("cnn/scene.safetensors"))
     np.testing.assert_allclose(scene.values[0], iv.Run("cnn").field())
-    matplotlib_view.write(scene, Path("field.png"), None)
-    assert Path("field.png").stat().st_size > 10_000
+    iv.Run("cnn").plot(file="field.pdf")
+    assert Path("field.pdf").stat().st_size > 10_000
 
 
 def test_a_stored_problem_file_poses_the_problem_of_its_run():

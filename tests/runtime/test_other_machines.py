@@ -20,7 +20,7 @@ from idvrl_fem.compute.ordering import Dissection
 from idvrl_fem.jobs.devices import CPU
 from idvrl_fem.jobs.hierarchy import MeshHierarchy
 from idvrl_fem.jobs.plants import build_plant
-from idvrl_fem.reporting.pictures import charts, fonts, render
+from idvrl_fem.reporting.pictures import fonts
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.skfem_space import SkfemSpace
 from tests.helpers import QUICK, ROOT, rod
@@ -172,7 +172,7 @@ def test_letters_that_the_usual_font_lacks_come_from_another(monkeypatch):
     monkeypatch.setattr(fonts.font_manager, "findSystemFonts", lambda: [other])
     pictures = []
     for name in names:
-        with render.names_as_text(name):
-            charts.control_signals(Path("chart.png"), 0.1, np.ones((3, 1)), [name])
+        found = iv.simulate(rod(actuators=[iv.Actuator(name=name, formula=1)]), **QUICK)
+        found.plot("controls", file="chart.png")
         pictures.append(np.array(Image.open("chart.png")))
     assert (fonts.fonts_for(names[0]), (pictures[0] != pictures[1]).any()) == ([other], True)

@@ -83,3 +83,7 @@ MOST_MOVES, QUIET_MOVES = 40, 3  # A part crosses the domain in half as many.
 WORTH_A_MOVE = 5e-4  # A move that promises less than this share is a quiet one.
 MOST_SLOPE_BATCHES, REFITS = 8, 4  # A slope need only point the way, and a policy only keep up.
 CANDIDATE_STATES, CANDIDATE_ROLLOUTS = 48, 16  # Ranking the candidates needs only a rough model.
+
+# A start from an earlier run that ends within this share of that run's objective is still in its
+# basin, for which that run has searched.
+SAME_BASIN = 1.0

@@ -20,6 +20,7 @@ from idvrl_fem.learning.paired.polish.stage import PolishStage
 from idvrl_fem.learning.paired.refine.stage import RefineStage, RefineState
 from idvrl_fem.learning.paired.runner import RolloutRunner
 from idvrl_fem.learning.paired.search.stage import SearchStage
+from idvrl_fem.learning.paired.warm_start import Earlier, begin_from
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.policy.networks import kind_of, usual_rate
 from idvrl_fem.policy.policy import Policy
@@ -40,7 +41,10 @@ Finer = Callable[[Policy, PlacementSearch | None], Simulator | None]
 
 @dataclass
 class _Progress:
+    """`expected` is the objective of the run that this one started from."""
+
     stage: int = _REFINE
+    expected: float = math.nan
 
 
 class PairedTrainer:
@@ -57,6 +61,7 @@ class PairedTrainer:
         checkpoint: dict[str, Tensor] | None = None,
         movable: MovableParts | None = None,
         finer: Finer | None = None,
+        earlier: Earlier | None = None,
     ) -> None:
         self.policy, self.settings, self._finer, self._journal = policy, settings, finer, journal
         self._runner = runner = RolloutRunner(simulator, policy, settings, ranks, journal)
@@ -73,9 +78,14 @@ class PairedTrainer:
             self._restore(checkpoint)
             return
         with doing("Probing"):
-            self._refine.begin()
-            if self.placement or self._search.goes_first():
-                self._progress.stage = _PLACEMENT if self.placement else _SEARCH
+            if earlier and not self.placement and begin_from(self._refine, earlier.policy):
+                self._progress.expected = earlier.objective
+                # The user's network has all the feedback, which leaves no gain to refine.
+                self._refine.state.finished = not runner.path.width
+            else:
+                self._refine.begin()
+                if self.placement or self._search.goes_first():
+                    self._progress.stage = _PLACEMENT if self.placement else _SEARCH
         journal.reach(self._standing())
 
     @property
@@ -143,8 +153,22 @@ class PairedTrainer:
         self._journal.reach(self._standing())
         return objective
 
+    def _stays_in_its_basin(self) -> bool:
+        """That of the earlier run. A search could not return to a policy with a network."""
+        expected, objective = self._progress.expected, self._standing()
+        if self._search.state.searches or math.isnan(expected):
+            return False
+        is_near = objective < expected + constants.SAME_BASIN * abs(expected)
+        if not is_near and self.policy.uses_network:
+            _log.warning(
+                "the objective is far above the earlier run's, and no other basin was sought. "
+                "Compare with a run that starts afresh"
+            )
+        return is_near or self.policy.uses_network
+
     def _go_on_from_refining(self) -> None:
-        if self._search.wants_another():
+        is_warm = self._stays_in_its_basin()
+        if not is_warm and self._search.wants_another():
             self._progress.stage = _SEARCH
         elif self._finer and (simulator := self._finer(self.policy, self.placement)):
             self._journal.note("The coarser mesh is wrong about this policy, and is refined.")
@@ -153,7 +177,7 @@ class PairedTrainer:
         else:
             self._journal.reach(self._standing())
             self._journal.enter(_STAGES[_POLISH])
-            self._polish.begin(self._refine.state)
+            self._polish.begin(self._refine.state, is_warm)
             self._progress.stage, self._refine.state = _POLISH, RefineState()
 
     def _stage_for(self, simulator: Simulator) -> RefineStage:

@@ -72,6 +72,54 @@ def read(source: Source) -> RawMesh:
                 grid = _with_meshio(unpacked)
             except Exception:
                 raise complaint from None
+    return _raw(grid)
+
+
+def from_memory(mesh: Any) -> RawMesh:
+    """A mesh of meshio's, or a data set of PyVista's. Their names of groups are kept."""
+    if hasattr(mesh, "cell_sets"):
+        check_mesh_size(len(mesh.points), sum(map(len, mesh.cells)))
+        return _raw(_of_meshio(mesh), _named_in_meshio(mesh))
+    if hasattr(mesh, "combine"):
+        mesh = mesh.combine()
+    named: dict[str, Ints] = {}
+    for name, values in mesh.cell_data.items():
+        if values.ndim == 1 and values.dtype.kind in "US":
+            named |= {str(it): np.flatnonzero(values == it) for it in np.unique(values)}
+        elif (
+            values.ndim == 1
+            and values.dtype.name in ("bool", "uint8")
+            and values.max(initial=0) == 1
+        ):
+            named[name] = np.flatnonzero(values)
+    grid = _of_vtk(mesh)
+    return _raw(
+        grid._replace(arrays={k: it for k, it in grid.arrays.items() if k not in named}), named
+    )
+
+
+def _named_in_meshio(mesh: Any) -> dict[str, Ints]:
+    """As numbers that run through all its cells."""
+    firsts = np.cumsum([0, *map(len, mesh.cells)])
+    named = {
+        name: np.concatenate(
+            [
+                first + np.array([] if it is None else it, int)
+                for first, it in zip(firsts, parts, strict=False)
+            ]
+        )
+        for name, parts in mesh.cell_sets.items()
+        if not name.startswith("gmsh:")
+    }
+    if "gmsh:physical" in mesh.cell_data:
+        tags = np.concatenate(mesh.cell_data["gmsh:physical"])
+        dimensions = np.repeat([it.dim for it in mesh.cells], np.diff(firsts))
+        for name, (tag, dimension) in mesh.field_data.items():
+            named.setdefault(name, np.flatnonzero((tags == tag) & (dimensions == dimension)))
+    return named
+
+
+def _raw(grid: _Grid, named: dict[str, Ints] | None = None) -> RawMesh:
     starts = np.cumsum(grid.sizes) - grid.sizes
     parts = [
         (block, rows[origins])
@@ -83,9 +131,11 @@ def read(source: Source) -> RawMesh:
     parts.sort(key=lambda part: part[1].min(initial=len(starts)))
     blocks = [block for block, _ in parts]
     arrays = {name: [values[rows] for _, rows in parts] for name, values in grid.arrays.items()}
-    return RawMesh(
-        grid.points, blocks, notes=group_by_tags(blocks, arrays), has_seams=grid.has_seams
-    )
+    notes = group_by_tags(blocks, arrays)
+    for block, rows in parts:
+        each = ((name, np.flatnonzero(np.isin(rows, it))) for name, it in (named or {}).items())
+        block.groups |= {name: it for name, it in each if len(it)}
+    return RawMesh(grid.points, blocks, notes=notes, has_seams=grid.has_seams)
 
 
 def _with_vtk(path: Path, is_xml: bool) -> _Grid:
@@ -98,6 +148,10 @@ def _with_vtk(path: Path, is_xml: bool) -> _Grid:
     if complaints.GetOutput() or not (data := reader.GetOutputDataObject(0)):
         cause = re.search(r"line \d+\n(?:.*?\): )?(.*)", complaints.GetOutput())
         raise ValueError(cause[1].replace(str(path), "") if cause else "VTK cannot read it")
+    return _of_vtk(data)
+
+
+def _of_vtk(data: Any) -> _Grid:
     check_mesh_size(data.GetNumberOfPoints(), data.GetNumberOfCells())
     if not data.GetNumberOfCells() or not data.GetNumberOfPoints():
         raise InputError(f"the file holds no cells: nothing was meshed, or {ENDS_EARLY}")
@@ -126,7 +180,6 @@ def _with_vtk(path: Path, is_xml: bool) -> _Grid:
 
 def _with_meshio(path: Path) -> _Grid:
     import meshio
-    from meshio._vtk_common import meshio_to_vtk_type
 
     with contextlib.redirect_stderr(io.StringIO()) as said:
         mesh = getattr(meshio, path.suffix[1:]).read(str(path))  # `meshio.read` would exit.
@@ -134,6 +187,16 @@ def _with_meshio(path: Path) -> _Grid:
     declared = re.findall(rb'(?:CELL_TYPES\s|NumberOfCells=")\s*(\d+)', path.read_bytes())
     if said.getvalue() or sum(counts) != sum(map(int, declared)):
         raise ValueError("meshio has left something out")
+    return _of_meshio(mesh)
+
+
+def _of_meshio(mesh: Any) -> _Grid:
+    from meshio._vtk_common import meshio_to_vtk_type
+
+    if not (counts := [len(cells) for cells in mesh.cells]):
+        raise InputError("it holds no cells")
+    for cells in (it for it in mesh.cells if it.type not in meshio_to_vtk_type):
+        raise InputError(f"cells of the type {cells.type} are not read")
     return _Grid(
         np.asarray(mesh.points, dtype=float),
         np.concatenate([cells.data.ravel() for cells in mesh.cells]).astype(int),

@@ -1,16 +1,14 @@
 """The learning curve, the control signals, and the paper's figures for 1D."""
 
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.figure import Figure
 
 from idvrl_fem.evaluation.summary import best_known
-from idvrl_fem.plant.plant import Plant
+from idvrl_fem.reporting.dataset import STATISTICS, Dataset
 from idvrl_fem.reporting.pictures import style
+from idvrl_fem.reporting.pictures.canvas import Canvas
 from idvrl_fem.reporting.pictures.matplotlib_view import add_colour_bar, add_legend, mark_line
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.reporting.summary_text import REFERENCES
@@ -20,18 +18,15 @@ from idvrl_fem.runtime.arrays import Floats
 # Less is lost in the sampling error.
 _LEAST_EXCESS = 1e-4
 _MOST_TARGETS, _OFF_SCALE = 8, 5
+_BAND = "± 2 standard deviations over the rollouts"
 
 
-def _figure(height: float = 3.6) -> Figure:
-    return Figure(figsize=(10, height), layout="constrained")
-
-
-def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
-    figure = _figure()
+def learning_curve(curve: Curve, summary: dict[str, Any], canvas: Canvas) -> Any:
+    figure = canvas.figure()
     whole, left = figure.subplots(1, 2, sharex=True)
     iterations, history = np.arange(1, len(curve.history) + 1), np.array(curve.history)
-    is_prolonged = summary["practice"] != 1  # The references are of another task then.
-    title = "training, on the longer task" if is_prolonged else "training"
+    is_prolonged = summary.get("practice", 1) != 1  # The references are of another task then.
+    title = "training, on its own task" if is_prolonged else "training"
     whole.plot(iterations, history, color=style.CASES[0], label=title)
     levels = {"uncontrolled_objective": "no control"} | REFERENCES
     looks = zip(
@@ -40,7 +35,7 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
         strict=True,
     )
     for (key, label), (colour, dashes) in zip(levels.items(), looks, strict=True):
-        if summary[key] is not None and not is_prolonged:
+        if summary.get(key) is not None and not is_prolonged:
             whole.axhline(summary[key], color=colour, linestyle=dashes, linewidth=1.2, label=label)
     whole.set(xlabel="iteration", ylabel="objective", title="before each update, on fresh noise")
     whole.locator_params(axis="x", integer=True)
@@ -59,26 +54,45 @@ def learning_curve(path: Path, curve: Curve, summary: dict[str, Any]) -> None:
         left.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
         left.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
-    figure.savefig(path)
+    return figure
 
 
-def control_signals(path: Path, time_step: float, controls: Floats, names: Sequence[str]) -> None:
-    figure = _figure()
+def comparison(labels: list[str], groups: list[list[Floats]], canvas: Canvas) -> Any:
+    """A run that has ended stays at its last value."""
+    figure = canvas.figure(4.2 + 0.2 * len(labels), 8)
+    axes, lines = figure.subplots(), []
+    for curves, colour in zip(groups, style.endless_colours(), strict=False):
+        count = max(map(len, curves))
+        padded = [np.pad(it, (0, count - len(it)), "edge") for it in curves if len(it)]
+        values, iterations = np.reshape(padded, (len(padded), count)), np.arange(1, count + 1)
+        band = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+        axes.fill_between(iterations, *band, color=colour, alpha=0.25, linewidth=0)
+        lines += axes.plot(iterations, values.sum(axis=0) / max(1, len(padded)), color=colour)
+    axes.set(xlabel="iteration", ylabel="objective, on fixed noise")
+    axes.locator_params(axis="x", integer=True)
+    if axes.dataLim.y0 > 0:
+        axes.set_yscale("log")
+    figure.legend(lines, [f" {it}" for it in labels], loc="outside lower center", frameon=False)
+    return figure
+
+
+def controls(dataset: Dataset, canvas: Canvas) -> Any:
+    figure, signals, names = canvas.figure(), dataset.arrays["controls"], dataset.facts["actuators"]
     axes = figure.subplots()
-    edges = time_step * np.arange(len(controls) + 1)
-    lines = [axes.stairs(signal, edges, baseline=None) for signal in controls.T]
+    edges = dataset.facts["period"] * np.arange(len(signals) + 1)
+    lines = [axes.stairs(signal, edges, baseline=None) for signal in signals.T]
     axes.set(xlabel="t", ylabel="control")
     if len(names) <= 12:
         figure.legend(
             lines, [" " + name[:40] for name in names], loc="outside right upper", frameon=False
         )
-    figure.savefig(path)
+    return figure
 
 
-def readings(path: Path, times: Floats, values: Floats, names: Sequence[str]) -> None:
-    figure = _figure()
+def readings(dataset: Dataset, canvas: Canvas) -> Any:
+    figure, values, names = canvas.figure(), dataset.arrays["readings"], dataset.facts["readings"]
     axes = figure.subplots()
-    lines = axes.plot(times, values)
+    lines = axes.plot(dataset.facts["period"] * np.arange(len(values)), values)
     if len(lines) > 10:  # The colours would repeat.
         for line, colour in zip(
             lines, colormaps["viridis"](np.linspace(0, 0.95, len(lines))), strict=True
@@ -86,50 +100,52 @@ def readings(path: Path, times: Floats, values: Floats, names: Sequence[str]) ->
             line.set_color(colour)
     axes.set(xlabel="t", ylabel="reading")
     figure.legend(lines, [" " + it[:50] for it in names], loc="outside right upper", frameon=False)
-    figure.savefig(path)
+    return figure
 
 
-def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) -> None:
+def errors(dataset: Dataset, canvas: Canvas) -> Any:
     """For each target its values on the left, and its error on the right."""
-    targets, colour = plant.cost.targets[:_MOST_TARGETS], style.CASES[0]
+    targets, colour, step = (
+        dataset.facts["targets"][:_MOST_TARGETS],
+        style.CASES[0],
+        dataset.facts["time_step"],
+    )
+    courses, spreads, traces = (dataset.arrays[it] for it in ("courses", "spreads", "traces"))
     figure, times = (
-        _figure(0.8 + 2.2 * len(targets)),
-        plant.time_step * np.arange(1, plant.steps + 1),
+        canvas.figure(0.8 + 2.2 * len(targets)),
+        step * np.arange(1, courses.shape[2] + 1),
     )
     single, goal = "one rollout", "wanted"
-    if plant.ranges:
+    if dataset.facts["has_ranges"]:
         single, goal = "one rollout, with its own parameters", "wanted, in the mean"
     rows = figure.subplots(len(targets), 2, sharex=True, squeeze=False)
-    for part, (left, right), (mean, wanted, error, lowest, highest), own in zip(
-        targets, rows, courses, traces.swapaxes(0, 1), strict=False
+    for part, (left, right), (mean, wanted, error, *extremes), spread, own in zip(
+        targets, rows, courses, spreads, traces.swapaxes(0, 1), strict=False
     ):
-        left.fill_between(
-            times, lowest, highest, color=colour, alpha=0.25, linewidth=0, label="lowest to highest"
-        )
-        left.plot(times, mean, color=colour, label="mean")
-        if len(part.offset) == 1:  # Such as a force, whose swings a mean over rollouts would hide.
-            left.plot(times, own[0], color=colour, linewidth=0.6, label=single)
-            if np.ptp(own[1]) < _OFF_SCALE * np.ptp([lowest, highest, own[0]]):
-                left.plot(
-                    times, own[1], color=style.CASES[1], linewidth=0.8, label="it, with no control"
-                )
-        left.set(title=part.name[:60], ylabel=part.measure if part.balance else part.field)
-        if part.limit:
-            for level in filter(np.isfinite, (part.limit.least, part.limit.greatest)):
-                left.axhline(level, color="black", linestyle="--", label="limit")
-        right.set_visible(bool(part.weight))
-        if part.weight:
+        band = mean - 2 * spread, mean + 2 * spread
+        left.fill_between(times, *band, color=colour, alpha=0.25, linewidth=0, label=_BAND)
+        left.plot(times, mean, color=colour, label="mean over the target and the rollouts")
+        left.plot(times, own[0], color=colour, linewidth=0.6, label=single)
+        if part["is_one_number"] and np.ptp(own[1]) < _OFF_SCALE * np.ptp([*band, own[0]]):
+            left.plot(times, own[1], color=style.CASES[1], lw=0.8, label="it, with no control")
+        if not part["is_one_number"]:
+            label = "lowest and highest point, in the mean"
+            left.plot(times, np.transpose(extremes), color="grey", linewidth=0.7, label=label)
+        left.set(title=part["name"][:60], ylabel=part["label"])
+        for level in part["limits"]:
+            left.axhline(level, color="black", linestyle="--", label="limit")
+        right.set_visible(part["has_value"])
+        if part["has_value"]:
             left.plot(times, wanted, color="black", linestyle=":", label=goal)
             right.plot(times, error, color=colour)
             right.set(ylabel="error", yscale="log" if error.min() > 0 else "linear")
             right.yaxis.set_major_formatter("{x:g}")
             right.yaxis.set_minor_formatter("{x:g}" if error.max() < 5 * error.min() else "")
-            if part.tolerance:
-                right.axhline(part.tolerance, color=style.TARGET, linestyle="--", label="tolerance")
-        if not part.shares.all():
-            window = times[part.shares > 0][[0, -1]] - [plant.time_step, 0]
-            (right if part.weight else left).axvspan(
-                *window, color="grey", alpha=0.12, label="counts"
+            if level := part["tolerance"]:
+                right.axhline(level, color=style.TARGET, linestyle="--", label="tolerance")
+        if part["window"]:
+            (right if part["has_value"] else left).axvspan(
+                *step * np.array(part["window"]), color="grey", alpha=0.12, label="counts"
             )
     for axes in rows[-1]:
         axes.set_xlabel("t")
@@ -138,13 +154,13 @@ def target_courses(path: Path, plant: Plant, courses: Floats, traces: Floats) ->
         for axes in rows.ravel()
         for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(path)
+    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=3, frameon=False)
+    return figure
 
 
-def sweeps(path: Path, cases: list[list[dict[str, Any]]]) -> None:
+def sweeps(cases: list[list[dict[str, Any]]], canvas: Canvas) -> Any:
     columns = min(len(cases), 4)
-    figure = _figure(0.6 + 2.8 * -(-len(cases) // columns))
+    figure = canvas.figure(0.6 + 2.8 * -(-len(cases) // columns))
     panels = figure.subplots(-(-len(cases) // columns), columns, squeeze=False, sharey=True).ravel()
     for axes, sweep in zip(panels, cases, strict=False):
         [name] = sweep[0]["values"]
@@ -167,11 +183,11 @@ def sweeps(path: Path, cases: list[list[dict[str, Any]]]) -> None:
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
-    figure.savefig(path)
+    return figure
 
 
-def space_time(path: Path, scene: Scene) -> None:
-    figure, order = _figure(4.2), np.argsort(scene.points[:, 0])
+def space_time(scene: Scene, canvas: Canvas) -> Any:
+    figure, order = canvas.figure(4.2), np.argsort(scene.points[:, 0])
     panels = figure.subplots(1, len(scene.panels), sharey=True, squeeze=False)[0]
     for panel, (axes, values) in enumerate(zip(panels, scene.values, strict=True)):
         colours, limits = scene.colours(panel)
@@ -185,40 +201,39 @@ def space_time(path: Path, scene: Scene) -> None:
         add_colour_bar(axes, scene, panel, format="%.3g")
     panels[0].set_ylabel("t")
     add_legend(figure, scene)
-    figure.savefig(path)
+    return figure
 
 
 @np.errstate(all="ignore")
-def final_profiles(
-    path: Path, scene: Scene, finals: dict[str, Floats], wanted: Sequence[tuple[str, Floats]]
-) -> None:
-    """`finals[field]` is shaped (panels, nodes, trials). `wanted` is (field, values) by target."""
-    figure, order = _figure(1 + 2.8 * len(finals)), np.argsort(scene.points[:, 0])
-    x, targets = (
-        scene.points[order, 0],
-        [marker for marker in scene.markers if marker.kind == "target"],
-    )
-    panels = dict(zip(finals, figure.subplots(len(finals), squeeze=False).ravel(), strict=True))
+def profiles(
+    dataset: Dataset, cases: list[str], fields: list[str], frame: int, canvas: Canvas
+) -> Any:
+    """The mean over the rollouts, and two standard deviations."""
+    scene, figure = dataset.scene, canvas.figure(1 + 2.8 * len(fields))
+    order = np.argsort(scene.points[:, 0])
+    x, colours = scene.points[order, 0], {}
+    panels = dict(zip(fields, figure.subplots(len(fields), squeeze=False).ravel(), strict=True))
     for field, axes in panels.items():
-        for panel, colour in enumerate(style.CASES):
-            trials, own = finals[field][panel, order].astype(float), axes
-            mean, spread = trials.mean(axis=1), 2 * trials.std(axis=1, ddof=1)
+        for case in cases:
+            panel, own = scene.panels.index(case), axes
+            mean, std = (dataset.values(case, field, it)[frame, order] for it in STATISTICS)
+            colour = colours[case] = style.colour_of(scene, panel)
             if not np.isfinite(mean).all():
-                axes.set_title(f"{scene.panels[panel]}: blown up", color=colour, loc="right")
+                axes.set_title(f"{case}: blown up", color=colour, loc="right")
                 continue
-            if scene.has_own_scale(panel):
+            if scene.has_own_scale(panel) and len(cases) > 1:
                 own = axes.twinx()
-                own.set_ylabel(f"{scene.panels[panel]}, on its own scale", color=colour)
-            own.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.25, linewidth=0)
+                own.set_ylabel(f"{case}, on its own scale", color=colour)
+            own.fill_between(x, mean - 2 * std, mean + 2 * std, color=colour, alpha=0.25, lw=0)
             own.plot(x, mean, color=colour)
-        axes.set(xlabel="x", ylabel=f"{field} at the final time")
+        axes.set(xlabel="x", ylabel=f"{field} at t = {scene.times[frame]:.4g}")
         mark_line(axes, scene)
-    for marker, (field, values) in zip(targets, wanted, strict=True):
-        span = np.linspace(marker.outline.min(), marker.outline.max(), 100)
-        if not (known := np.isfinite(values[order])).any():
-            continue
-        panels[field].plot(
-            span, np.interp(span, x[known], values[order][known]), color=style.TARGET, lw=2.5
-        )
-    add_legend(figure, scene, dict(zip(scene.panels, style.CASES, strict=True)))
-    figure.savefig(path)
+    markers = (it for it in scene.markers if it.kind == "target")
+    for k, (marker, target) in enumerate(zip(markers, dataset.facts["targets"], strict=True)):
+        known = np.isfinite(wanted := dataset.wanted(k)[order])
+        if known.any() and target["field"] in panels and frame == len(scene.times) - 1:
+            span = np.linspace(marker.outline.min(), marker.outline.max(), 100)
+            line = np.interp(span, x[known], wanted[known])
+            panels[target["field"]].plot(span, line, color=style.TARGET, lw=2.5)
+    add_legend(figure, scene, colours)
+    return figure

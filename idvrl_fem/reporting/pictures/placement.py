@@ -1,14 +1,13 @@
 """Where the movable parts went, and what that gained."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
 from idvrl_fem.mesh.simplices import outer_facets
 from idvrl_fem.reporting.pictures import style
+from idvrl_fem.reporting.pictures.canvas import Canvas
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.runtime.arrays import Floats
 
@@ -31,8 +30,8 @@ def _outline(axes: Any, scene: Scene, shown: Any) -> None:
     axes.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]], aspect="equal")
 
 
-def draw(path: Path, scene: Scene, placement: dict[str, Any]) -> None:
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
+def draw(scene: Scene, placement: dict[str, Any], canvas: Canvas) -> Any:
+    figure = canvas.figure(4.4)
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     shown = np.sort(np.argsort(np.ptp(scene.points, axis=0))[-2:])
     if scene.is_line:
@@ -70,4 +69,4 @@ def draw(path: Path, scene: Scene, placement: dict[str, Any]) -> None:
     right.locator_params(axis="x", integer=True)
     labelled = dict(zip(*left.get_legend_handles_labels()[::-1], strict=True))
     figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(path)
+    return figure

@@ -1,6 +1,6 @@
 """A scene in PyVista. Without OpenGL, VTK may kill the process, so this runs as its own.
 
-python -m idvrl_fem.reporting.pictures.pyvista_view SCENE PICTURE [ANIMATION]
+python -m idvrl_fem.reporting.pictures.pyvista_view SCENE FRAMES FILE...
 """
 
 import sys
@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from PIL import Image
 
+from idvrl_fem.reporting.grids import grid_of
 from idvrl_fem.reporting.pictures import style
+from idvrl_fem.reporting.pictures.wishes import MOVIES
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.runtime.arrays import Floats
 
-_CELL_TYPES = {1: pyvista.CellType.LINE, 2: pyvista.CellType.TRIANGLE, 3: pyvista.CellType.TETRA}
+_PIXELS = 100  # In an inch.
+_IN_FRONT = -66000  # An offset in depth that puts a thing before all else.
 _STRIPS = (200, 50)
 _FONT_FILE = 4  # VTK_FONT_FILE
 
@@ -33,14 +37,20 @@ def _give_font(looks: Any, text: str) -> None:
         looks.SetFontFile([*fonts.fonts_for(text), fonts.own_font()][0])
 
 
+def _edges_of(surface: Any) -> Any:
+    return surface.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False)
+
+
 class View:
-    def __init__(self, scene: Scene, off_screen: bool, strips: int = 0) -> None:
+    def __init__(self, scene: Scene, off_screen: bool | None, strips: int = 0) -> None:
         """So many of `_STRIPS` are left free below the panels."""
         # The graphics card has single precision, which a mesh far from the origin would exhaust.
         self._origin, self._size = scene.points.min(axis=0), np.ptp(scene.points, axis=0).max()
         count, stacked = len(scene.panels), style.is_wide(scene)
         rows, columns = (count, 1) if stacked else (1, count)
         width, height = (1000, 400) if stacked else (1100, 600) if count > 1 else (900, 750)
+        if scene.size:
+            width, height = round(_PIXELS * scene.size[0]), round(_PIXELS * scene.size[1] / rows)
         heights = [int(height * (0.75 if strips else 1))] * rows + [*_STRIPS[:strips]]
         self.plotter = pyvista.Plotter(
             shape=(len(heights), columns),
@@ -64,7 +74,7 @@ class View:
             self._aim_camera(self.bounds[1::2])
         if count > 1 and not scene.is_line:
             self.plotter.link_views(list(range(count)))
-        self.show_frame(len(scene.times) - 1)
+        self.show_frame(scene.frame)
 
     def go_to(self, place: int) -> None:
         self.plotter.subplot(*self._places[place])
@@ -108,7 +118,7 @@ class View:
         [chart] = self.plotter.renderer.get_charts()
         chart.clear()
         chart.y_label = plain(scene.scale_label(panel))
-        line = chart.line(x, 0 * x, color=style.CASES[panel], width=3)
+        line = chart.line(x, 0 * x, color=style.colour_of(scene, panel), width=3)
         for marker, colour in style.coloured(scene.markers):
             if marker.kind == "target":
                 chart.line(
@@ -121,10 +131,8 @@ class View:
 
     def _add_field(self, panel: int) -> Any:
         scene, plotter = self._scene, self.plotter
-        grid = pyvista.UnstructuredGrid(
-            {_CELL_TYPES[scene.dimension]: scene.cells}, self._placed(scene.points)
-        )
-        grid["value"] = scene.values[0, -1].copy()
+        grid = grid_of(scene, self._placed(scene.points))
+        grid["value"] = scene.values[panel, scene.frame].copy()
         if is_curve := scene.dimension == 1:
             plotter.add_mesh(grid, color="#a8b0bc", line_width=11, lighting=False)
         drawn, cut, in_space = grid, None, scene.points.shape[1] == 3 and not is_curve
@@ -142,9 +150,10 @@ class View:
             )
         else:
             if cut := self._cut_through(grid):
-                plotter.add_mesh(grid, color="grey", opacity=0.12)
+                self._add_skin(grid)
                 drawn = cut()
             colours, limits = scene.colours(panel)
+            is_lit = in_space and (scene.dimension == 2 or self.plane is not None)
             bar = {
                 "title": plain(scene.scale_label(panel)),
                 "position_x": 0.15,
@@ -158,9 +167,10 @@ class View:
                 scalars="value",
                 cmap=colours,
                 clim=limits,
-                lighting=in_space,
-                ambient=0.4,
-                diffuse=0.7,
+                # Light would change the colours. Only a bent surface cannot be read without it.
+                lighting=is_lit,
+                ambient=0.7 * is_lit,
+                diffuse=0.3 if is_lit else 1.0,
                 line_width=width,
                 show_scalar_bar=panel == 0 or scene.has_own_scale(panel),
                 scalar_bar_args=bar,
@@ -173,6 +183,9 @@ class View:
                 at = (0.52 + 0.17 * place, 0.94)
                 plotter.add_text(kind, position=at, viewport=True, font_size=9, color=colour)
 
+        if cut and self.plane is None and (rim := _edges_of(drawn)).n_points:
+            plotter.add_mesh(rim, color="#707880", line_width=1, lighting=False)
+
         def update(values: Floats) -> None:
             grid["value"][:] = values
             if cut:
@@ -180,18 +193,21 @@ class View:
 
         return update
 
+    def _add_skin(self, grid: Any) -> None:
+        """Only its far side is filled, so that nothing tints the slices."""
+        skin = grid.extract_surface(algorithm=None).compute_normals(auto_orient_normals=True)
+        looks = {"culling": "front", "ambient": 0.75, "diffuse": 0.25}
+        self.plotter.add_mesh(skin, color="#eef1f5", **looks)
+        if (edges := _edges_of(skin)).n_points:
+            self.plotter.add_mesh(edges, color="#707880", line_width=1, lighting=False)
+
     def _cut_through(self, grid: Any) -> Any:
-        """What shows a solid's inside: the user's cut, or slices if its surface hides too much."""
-        scene = self._scene
-        if scene.dimension < 3:
+        """What shows a solid's inside: the user's cut, or else three slices."""
+        if self._scene.dimension < 3:
             return None
         if self.plane is not None:
             return lambda: grid.clip(*self.plane or ())
-        if np.ptp(grid.extract_surface(algorithm=None)["value"]) > 0.5 * np.ptp(grid["value"]):
-            return None
-        x, y, z = self._placed(
-            scene.points[np.nanargmax(np.abs(grid["value"] - grid["value"].mean()))]
-        )[0]
+        x, y, z = self._placed(style.section_point(self._scene))[0]
         return lambda: grid.slice_orthogonal(x=x, y=y, z=z).combine()
 
     def _add_markers(self) -> None:
@@ -203,12 +219,14 @@ class View:
                 lines = pyvista.line_segments_from_points(
                     self._placed(marker.outline) + order * lift
                 )
-                plotter.add_mesh(lines, color=colour, line_width=2.5, lighting=False)
+                actor = plotter.add_mesh(lines, color=colour, line_width=2.5, lighting=False)
             else:
                 size = 4 if marker.kind == "sensor" and len(scene.markers) > 40 else 9
-                plotter.add_points(
-                    at, color=colour, point_size=size, render_points_as_spheres=True, lighting=False
-                )
+                actor = plotter.add_points(at, color=colour, point_size=size, lighting=False)
+            if scene.dimension == 3 and scene.label:  # They may lie behind a slice.
+                actor.mapper.SetResolveCoincidentTopologyToPolygonOffset()
+                actor.mapper.SetRelativeCoincidentTopologyLineOffsetParameters(0, _IN_FRONT)
+                actor.mapper.SetRelativeCoincidentTopologyPointOffsetParameter(_IN_FRONT)
         for marker, colour, position in style.labels(scene):
             label = pyvista.Label(plain(marker.name), position=self._placed(position)[0], size=13)
             _give_font(label.prop, marker.name)
@@ -233,21 +251,24 @@ class View:
         plotter.camera.SetWindowCenter(0, -0.05)
 
 
-def write(scene: Scene, picture: Path, animation: Path | None) -> None:
+def write(scene: Scene, files: list[Path], frames: list[int]) -> None:
     view = View(scene, off_screen=True)
     view.plotter.show(auto_close=False)
-    if np.ptp(view.plotter.screenshot(picture)) == 0:
+    if np.ptp(still := view.plotter.screenshot(return_img=True)) == 0:
         raise SystemExit("OpenGL drew a blank picture")
-    if animation is not None:
-        frames = []
-        for frame in style.animation_frames(scene):
+    for path in files:
+        if path.suffix.lower() not in MOVIES:
+            Image.fromarray(still).save(path)
+            continue
+        images = []
+        for frame in frames:
             view.show_frame(frame)
             view.plotter.render()
-            frames.append(view.plotter.screenshot(return_img=True))
-        style.save_animation(animation, frames)
+            images.append(view.plotter.screenshot(return_img=True))
+        style.save_animation(path, images)
     view.plotter.close()
 
 
 if __name__ == "__main__":
-    source, picture, *animation = map(Path, sys.argv[1:])
-    write(Scene.load(source), picture, animation[0] if animation else None)
+    source, numbers, *names = sys.argv[1:]
+    write(Scene.load(Path(source)), [*map(Path, names)], [*map(int, numbers.split(","))])

@@ -8,12 +8,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import matplotlib
 import numpy as np
 
 from idvrl_fem.reporting.pictures import fonts, matplotlib_view, style
+from idvrl_fem.reporting.pictures.canvas import Canvas
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.storage import read_arrays, read_bytes
@@ -30,9 +31,14 @@ def names_as_text(*names: object) -> Iterator[None]:
     """Keep Matplotlib from typesetting users' names, and give it fonts for their letters."""
     with _DRAWING:
         families = [*matplotlib.rcParams["font.family"], *fonts.families_for(repr(names))]
-        plain = {"text.parse_math": False, "text.usetex": False, "font.family": families}
+        plain: dict[Any, Any] = {
+            "text.parse_math": False,
+            "text.usetex": False,
+            "font.family": families,
+        }
+        plain["pdf.fonttype"] = 42  # Publishers refuse the other kind.
         with (
-            matplotlib.rc_context(cast(Any, plain)),
+            matplotlib.rc_context(plain),
             muted("matplotlib.font_manager"),  # A font may lack a weight.
             warnings.catch_warnings(),
             np.errstate(all="ignore"),
@@ -41,23 +47,30 @@ def names_as_text(*names: object) -> Iterator[None]:
             yield
 
 
-def _run_pyvista(module: str, *paths: Path, timeout: float | None) -> bool:
-    arguments = [str(path.absolute()) for path in paths]
-    return run_module(f"idvrl_fem.reporting.pictures.{module}", arguments, timeout) is None
+def with_pyvista(scene: Scene, files: list[Path], frames: list[int]) -> bool:
+    """Whether it could draw them. The movies among them show these `frames`."""
+    for path in files:
+        style.make_room(path)
+    with tempfile.TemporaryDirectory() as scratch:
+        scene.save(source := Path(scratch, "scene"))
+        arguments = [str(source), ",".join(map(str, frames)), *(str(it.absolute()) for it in files)]
+        return run_module(f"{__package__}.pyvista_view", arguments, timeout=600) is None
 
 
-def draw(scene: Scene, picture: Path, animation: Path | None = None) -> str:
+def plotter_of(scene: Scene) -> Any:
+    """Nothing is rendered until it is shown."""
+    from idvrl_fem.reporting.pictures.pyvista_view import View
+
+    return View(scene, off_screen=None if has_display() else True).plotter
+
+
+def draw(scene: Scene, picture: Path) -> str:
     """Returns the name of the library that drew."""
     scene = style.stretched(scene)
-    if not scene.is_line:
-        with tempfile.TemporaryDirectory() as scratch:
-            scene.save(source := Path(scratch, "scene"))
-            if _run_pyvista(
-                "pyvista_view", source, picture, *filter(None, [animation]), timeout=600
-            ):
-                return "PyVista"
+    if not scene.is_line and with_pyvista(scene, [picture], [0]):
+        return "PyVista"
     with names_as_text(style.words_of(scene)):
-        matplotlib_view.write(scene, picture, animation)
+        style.save(matplotlib_view.draw(scene, Canvas()), picture)
     return "Matplotlib"
 
 
@@ -72,5 +85,5 @@ def open_window(scene_file: Path) -> None:
     instead = f"Open report.html in {scene_file.parent}, or its fields.pvd in ParaView"
     if not has_display():
         raise InputError(f"there is no display to open a window on. {instead}")
-    if not _run_pyvista("window", scene_file.parent, timeout=None):
+    if run_module(f"{__package__}.window", [str(scene_file.parent.absolute())], None):
         raise InputError(f"PyVista could not open a window, which needs OpenGL. {instead}")

@@ -1,21 +1,26 @@
 """What all pictures share."""
 
 import itertools
+import shutil
+import subprocess
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from idvrl_fem.plant.display import Marker
 from idvrl_fem.reporting.scene import Scene
-from idvrl_fem.runtime.arrays import Floats, Ints, evenly_chosen
+from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.errors import InputError
 
 ACTUATOR, TARGET, SENSOR = "#00b4e6", "#19c837", "#e040c8"
+WANTED = "wanted"  # The title of a panel that has values only on the targets.
 CASES = ("#e8590c", "#3b6fb6")
 _GROUPS = ("#d62728", "#1f77b4", "#ff7f0e", "#9467bd", "#8c564b", "#2ca02c", "#e377c2", "#17becf")
-_ANIMATION_FRAMES, _THINNEST = 26, 15
+_THINNEST = 15
 
 
 def endless_colours() -> Iterator[str]:
@@ -60,13 +65,17 @@ def labels(scene: Scene) -> Iterator[tuple[Marker, str, Floats]]:
     for marker, colour in coloured(scene.markers):
         # Over a moving field, point actuators go unnamed, since they often sit on the targets.
         is_dot = marker.kind == "actuator" and not len(marker.outline)
-        if not marker.name or (is_dot and len(scene.times) > 1):
+        if not marker.name or (is_dot and len(scene.times) > 1) or len(scene.panels) > 2:
             continue
         places = [marker.position + shift * line for shift in (1, -1, 2, -2, 3, -3)]
         room = np.where(line > 0, 0.9 * line, 0.15 * size)
         free = (at for at in places if all((abs(at - other) > room).any() for other in taken))
         taken.append(next(free, places[0]))
         yield marker, colour, taken[-1]
+
+
+def colour_of(scene: Scene, panel: int) -> str:
+    return CASES[scene.panels[panel] == "uncontrolled"]
 
 
 def words_of(scene: Scene) -> str:
@@ -82,7 +91,9 @@ def legend_entries(scene: Scene) -> dict[str, str]:
 
 def title(scene: Scene, panel: int, frame: int) -> str:
     when = f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else ""
-    has_blown_up = not np.isfinite(scene.values[panel, frame]).all()
+    has_blown_up = (
+        not np.isfinite(scene.values[panel, frame]).all() and scene.panels[panel] != WANTED
+    )
     return scene.panels[panel] + (": blown up" if has_blown_up else when)
 
 
@@ -92,15 +103,51 @@ def is_wide(scene: Scene) -> bool:
     return len(extent) == 2 and bool(extent[0] > 2.2 * extent[1])
 
 
-def animation_frames(scene: Scene) -> Ints:
-    return evenly_chosen(len(scene.times), _ANIMATION_FRAMES)
+def section_point(scene: Scene) -> Floats:
+    """Where to cut a solid: in its first target, or where the field stands out most."""
+    values = np.nan_to_num(scene.values[0, scene.frame])
+    shaped = (it for it in scene.markers if it.kind == "target" and len(it.outline))
+    point = next(
+        (it.position for it in shaped), scene.points[np.abs(values - values.mean()).argmax()]
+    )
+    # A cut along the surface would show nothing.
+    inside = scene.points[scene.cells].mean(axis=1)
+    nearest = inside[np.linalg.norm(inside - point, axis=1).argmin()]
+    return np.asarray(point + 0.5 * (nearest - point))
+
+
+def make_room(path: Path) -> None:
+    if path.suffix.lower() == ".mp4" and not shutil.which("ffmpeg"):
+        raise InputError(f"{path}: this needs the program ffmpeg. Install it, or write a .gif")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror}") from None
+
+
+def save(figure: Any, path: Path) -> None:
+    """Of a subfigure, the whole figure."""
+    make_room(path)
+    figure.figure.savefig(path)
 
 
 def save_animation(path: Path, frames: Sequence[Floats]) -> None:
-    pixels = [np.asarray(frame)[..., :3] for frame in frames]
+    make_room(path)
+    pixels, pause = [np.asarray(frame)[..., :3] for frame in frames], max(40, 4000 // len(frames))
+    if path.suffix.lower() == ".mp4":
+        height, width = pixels[0].shape[:2]
+        source = f"-f rawvideo -pix_fmt rgb24 -s {width}x{height} -r {1000 / pause:g} -i -"
+        result = "-vf pad=ceil(iw/2)*2:ceil(ih/2)*2:color=white -pix_fmt yuv420p"
+        command = ["ffmpeg", "-y", "-v", "error", *source.split(), *result.split()]
+        content = b"".join(it.tobytes() for it in pixels)
+        done = subprocess.run([*command, f"file:{path}"], input=content, capture_output=True)
+        if done.returncode:
+            raise OSError(f"ffmpeg failed: {done.stderr.decode(errors='replace')[-200:]}")
+        return
     images = [Image.fromarray(frame) for frame in pixels]
     # One palette for all frames, or the colours would flicker.
     sample = Image.fromarray(np.vstack([frame[::3, ::3] for frame in pixels]))
     palette = sample.quantize(255, Image.Quantize.MAXCOVERAGE)
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
-    first.save(path, save_all=True, append_images=rest, duration=[160] * len(rest) + [1200], loop=0)
+    pauses = [pause] * len(rest) + [1200]
+    first.save(path, save_all=True, append_images=rest, duration=pauses, loop=0)

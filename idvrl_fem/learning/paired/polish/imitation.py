@@ -14,11 +14,15 @@ _LEAST_ROLLOUTS, _SAMPLES = 8, 512
 def imitate(runner: RolloutRunner, mixing: Floats, spread: Floats, steps: int) -> None:
     """Fit the network to the law's controls within these steps, under exploration noise.
 
+    A law with a memory keeps its gain, as the network sees only the readings: that starts silent.
     The schedule takes the mean of what is left. All ranks do the same on the same rollouts.
     """
     policy, path = runner.policy, runner.path
     seen, controls = runner.demonstration(spread, steps)
-    path.keep_gains(0)
+    if policy.law_remembers:
+        controls = 0 * controls + (path.schedule[:steps, None] + policy.offset).cpu().numpy()
+    else:
+        path.keep_gains(0)
     policy.mixing.copy_(torch.tensor(mixing))
     if not (count := seen.shape[1]):
         return

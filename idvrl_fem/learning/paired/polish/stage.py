@@ -31,7 +31,8 @@ from idvrl_fem.runtime.text import percent
 class PolishState:
     """`best` holds the best weights so far, and `validation` their costs. `gains` is by round.
 
-    `pace` scales both the network's learning rate and the linear law's steps.
+    `pace` scales both the network's learning rate and the linear law's steps. An earlier run has
+    polished a policy that `is_warm`, and may have left it a network that `was_awake`.
     """
 
     spread: Floats = blank()
@@ -46,6 +47,8 @@ class PolishState:
     best: Floats = blank()
     validation: Floats = blank()
     gains: Floats = blank()
+    is_warm: bool = False
+    was_awake: bool = False
     finished: bool = False
 
 
@@ -63,12 +66,13 @@ class PolishStage:
         own = self._runner.policy.network
         return None if kind_of(own) == "linear" else Adam(own, self._runner.ranks)
 
-    def begin(self, refined: RefineState) -> None:
+    def begin(self, refined: RefineState, is_warm: bool = False) -> None:
         state, runner, known = self.state, self._runner, refined.curvature
         state.curvature = known[np.arange(runner.shape[0]).clip(max=len(known) - 1)]
         state.horizon, state.validation = refined.horizon, refined.validation
         self._measure(refined.least_size)
-        if self.adam:
+        state.is_warm, state.was_awake = is_warm, runner.policy.uses_network
+        if self.adam and not state.was_awake:
             network.wake(runner, self._spread(1.0), state.horizon)
         state.best, state.validation = self._weights(), runner.validation(self._batches)
         self._measure(state.size)
@@ -174,6 +178,7 @@ class PolishStage:
             state.pace = float(np.clip(factor * state.pace, constants.LEAST_PACE, 1))
         # A descent that has paid for long is given longer to get over a setback.
         rounds = constants.QUIET_ROUNDS + math.ceil((state.gains > worthwhile).sum() / 3)
+        rounds -= state.is_warm
         is_quiet = self.recent_gain(rounds) < constants.QUIET_GAIN * rounds
         state.finished = len(state.gains) >= rounds and is_quiet
 
@@ -193,7 +198,7 @@ class PolishStage:
         self.return_to_the_best()
         if kind_of(policy.network) in ("linear", "custom"):
             return
-        if not state.gains.any():
+        if not (state.gains.any() or state.was_awake):
             policy.mixing.zero_()
             self._runner.journal.note("No round has gained, so the network is left out.")
             return
