@@ -128,9 +128,8 @@ class Pair:
         def add(state: Batch, context: StepContext) -> None:
             for k, goal in enumerate(goals):
                 if share := goal.part.shares[round(context.t / plant.time_step)] * plant.time_step:
-                    totals[k] += share * np.nanmean(
-                        backend.to_numpy(goal.rate_of_cost(state, context))
-                    )
+                    rates = backend.to_numpy(goal.rate_of_cost(state, context))
+                    totals[k] += share * np.nansum(rates) / max(1, (~np.isnan(rates)).sum())
 
         if goals[1:]:
             objectives(simulator.watched_by(add), self.case, self.seed)

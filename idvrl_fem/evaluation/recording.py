@@ -12,7 +12,7 @@ from idvrl_fem.runtime.arrays import Arrays, Batch, Floats, Ints, evenly_spaced
 from idvrl_fem.runtime.limits import check_memory
 from idvrl_fem.simulation.simulator import FieldSimulator
 
-_MOST_FIELD_VALUES = 20_000_000
+_MOST_FIELD_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)

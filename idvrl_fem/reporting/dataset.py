@@ -108,11 +108,11 @@ class Dataset:
     def cell_data(self) -> Arrays:
         """1 within each region, by its name, and `region`, the number of the last that holds."""
         names, count = self.facts.get("regions", ()), len(self.scene.cells)
-        found: Arrays = {"region": np.zeros(count, np.int32)} if names else {}
+        numbers, found = np.zeros(count, np.int32), dict[str, Any]()
         for k, name in enumerate(names):
-            found["region"][self.arrays[f"region.{k}"]] = k + 1
-            found[name] = np.bincount(self.arrays[f"region.{k}"], minlength=count).astype(np.uint8)
-        return found
+            numbers[cells := self.arrays[f"region.{k}"]] = k + 1
+            found[name] = np.bincount(cells, minlength=count).astype(np.uint8)
+        return {"region": numbers} | found if names else {}
 
     def wanted(self, target: int) -> Floats:
         """At the final time. NaN where this target wants nothing."""

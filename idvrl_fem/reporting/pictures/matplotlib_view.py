@@ -21,7 +21,7 @@ from idvrl_fem.reporting.pictures.canvas import Canvas
 from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.runtime.arrays import Floats
 
-_LEVELS = 80
+_LEVELS, _INCHES_FOR_AN_ENTRY = 80, 1.6
 Update = Callable[[Floats], object]
 
 
@@ -47,9 +47,8 @@ def add_legend(figure: Figure, scene: Scene, more: dict[str, str] | None = None)
     if handles := [
         Line2D([], [], color=colour, lw=3, label=name) for name, colour in entries.items()
     ]:
-        figure.legend(
-            handles=handles, loc="outside lower center", ncols=len(handles), frameon=False
-        )
+        columns = max(1, int(figure.bbox.width / figure.dpi / _INCHES_FOR_AN_ENTRY))
+        figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def add_colour_bar(axes: Any, scene: Scene, panel: int, **looks: Any) -> None:
@@ -135,6 +134,8 @@ def _contours(axes: Any, scene: Scene, panel: int) -> Update:
     mesh = Triangulation(scene.points[:, 0], scene.points[:, 1], scene.cells)
     rim = list(scene.points[outer_facets(scene.cells)[0]])
     axes.add_collection(LineCollection(rim, colors="grey", linewidths=0.5, zorder=2))
+    if scene.panels[panel] == style.WANTED:  # A pale patch would be lost on white.
+        axes.set_facecolor("#8a9099")
 
     def update(values: Floats) -> None:
         while drawn:
