@@ -107,7 +107,7 @@ def find_unknowns(problem: Problem, space: Space, held: Floats | None = None) ->
         followed = np.full(space.size, -1)  # The number of the condition that holds at each node.
         for k, condition in enumerate(problem.conditions):
             if isinstance(condition, Dirichlet) and field in fields_under(condition, problem):
-                if not len(facets := problem.off_the_axis(*condition.on)):
+                if not len(facets := problem.off_the_axis(space.mesh, *condition.on)):
                     continue
                 nodes = space.nodes_on(facets)
                 followed[partners[nodes]] = k

@@ -180,7 +180,7 @@ class WeakForm:
         return factors if (factors < 1).any() else None
 
     def _add_boundary(self, condition: OnBoundary, bare: Ints | None) -> None:
-        facets = self._problem.off_the_axis(*condition.on)
+        facets = self._problem.off_the_axis(self._space.mesh, *condition.on)
         facets = facets if bare is None else facets[simplices.find_rows(facets, bare) < 0]
         flows = {field: condition.inflow(field) for field in fields_under(condition, self._problem)}
         if len(facets) and any(flows.values()):

@@ -75,7 +75,7 @@ def _tell_assumed_starts(problem: Problem) -> None:
 
 def _warn_of_the_axis(problem: Problem) -> None:
     def lies_on_it(name: str) -> bool:
-        return not len(problem.off_the_axis(name))
+        return not len(problem.off_the_axis(problem.mesh, name))
 
     centre = "centre" if problem.axisymmetric == "spherical" else "axis"
     where = f"the {centre} of an axisymmetric problem, which has no area"

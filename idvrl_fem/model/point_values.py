@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
-from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
 
@@ -39,6 +37,9 @@ class AtPoints:
 
     def at(self, points: Floats) -> Floats:
         """Outside the mesh, the value of its nearest point."""
+        from idvrl_fem.mesh.locate import locate  # SciPy would slow `--help`.
+        from idvrl_fem.mesh.neighbours import Neighbours
+
         assert self.mesh is not None
         if np.array_equal(points, self.mesh.points):  # Two sides of a slit keep their own.
             return self.values

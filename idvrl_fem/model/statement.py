@@ -116,12 +116,15 @@ class Statement(Spec):
     def radial_axis(self) -> int | None:
         return int(self.axisymmetric == "x") if self.axisymmetric else None
 
-    def off_the_axis(self, *boundaries: str) -> Ints:
-        """Their facets. The axis has no area and holds no value, so no condition acts there."""
-        facets, axis = self.mesh.facets(*boundaries), self.radial_axis
+    def off_the_axis(self, mesh: Mesh, *boundaries: str) -> Ints:
+        """Their facets. The axis has no area and holds no value, so no condition acts there.
+
+        A space's `mesh` may number its points otherwise than the problem's.
+        """
+        facets, axis = mesh.facets(*boundaries), self.radial_axis
         if axis is None:
             return facets
-        return facets[(self.mesh.points[facets, axis] > 1e-7 * self.mesh.extent[axis]).any(axis=1)]
+        return facets[(mesh.points[facets, axis] > 1e-7 * mesh.extent[axis]).any(axis=1)]
 
     @property
     def ranges(self) -> dict[str, Range]:

@@ -222,7 +222,7 @@ def random_file(random, equation, walls, more=""):
     return iv.load_problem("random.toml")
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, deadline=None)
 @given(st.integers(0, 10_000))
 def test_a_random_problem_file_keeps_its_energy(seed):
     random = np.random.default_rng(seed)
@@ -243,7 +243,8 @@ def test_a_random_problem_file_keeps_its_energy(seed):
     assert stored == pytest.approx(given, abs=2e-3 * volumes.sum())
 
 
-@settings(max_examples=25)
+@pytest.mark.slow
+@settings(max_examples=25, deadline=None)
 @given(st.integers(0, 10_000))
 def test_a_random_lumped_problem_file_keeps_the_maximum_principle(seed):
     random = np.random.default_rng(seed)

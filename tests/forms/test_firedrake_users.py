@@ -231,7 +231,6 @@ def test_what_cannot_be_taken_is_refused(fd, forms):
         ({"t": 0.0}, "t must be the Constant"),
         ({"cost": u**2}, "functional"),
         ({"cost": Dt(u) ** 2 * fd.dx}, "must not hold Dt"),
-        ({"targets": []}, "give a cost"),
         ({"bcs": [fd.EquationBC(u * v * fd.ds(1) == 0, u, 1)]}, "EquationBC"),
         ({"actuators": [u]}, "actuator 1 must not depend on u"),
         ({"actuators": [1.0, "x"]}, "actuator 2 must be a Function"),
@@ -248,6 +247,8 @@ def test_what_cannot_be_taken_is_refused(fd, forms):
     ):
         with pytest.raises(iv.InputError, match=cause):
             forms.model(**({"F": given.F, "u": u, "t": given.t, "bcs": given.bcs} | changes))
+    with pytest.raises(iv.InputError, match="needs at least one"):  # It can still be simulated.
+        iv.train(forms.model(F=given.F, u=u, t=given.t, bcs=given.bcs, targets=[]).problem)
     for settings in ({"resolution": 5}, {"degree": 1}, {"backend": "fd"}, {"element": "dg"}):
         with pytest.raises(iv.InputError, match="only on its own mesh"):
             iv.train(given.problem, **settings)

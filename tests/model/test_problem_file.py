@@ -131,11 +131,10 @@ def test_warnings(right, wrong, warning):
 @pytest.mark.slow
 def test_init_writes_a_file_that_trains(mesh, engine):
     assert idvrl("init", ROOT / f"meshes/{mesh}.msh", "--out", "sub folder/p.toml").exit_code == 0
-    run = iv.train(
-        iv.load_problem("sub folder/p.toml"), iterations=20, **(QUICK | {"engine": engine})
-    )
+    run = iv.train(iv.load_problem("sub folder/p.toml"), **(QUICK | {"engine": engine}))
     assert run.summary["objective"] < 0.5 * run.summary["uncontrolled_objective"]
-    assert not run.summary["warnings"]
+    # The file chooses the step, but not the mesh, and the bracket's is coarse.
+    assert [it for it in run.summary["warnings"] if "not resolved: the mesh" not in it] == []
     assert "exists" in idvrl("init", mesh, "--out", "sub folder/p.toml").stderr
 
 
