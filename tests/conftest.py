@@ -22,11 +22,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+LIBRARIES = [pytest.param(it, marks=getattr(pytest.mark, it)) for it in ("firedrake", "dolfinx")]
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("firedrake") and not importlib.util.find_spec("firedrake"):
-        if os.environ.get("IDVRL_REQUIRE_FIREDRAKE"):
-            pytest.fail("Firedrake is required here, and is not installed")
-        pytest.skip("Firedrake is not installed")
+    for library in ("firedrake", "dolfinx"):
+        if item.get_closest_marker(library) and not importlib.util.find_spec(library):
+            if os.environ.get(f"IDVRL_REQUIRE_{library.upper()}"):
+                pytest.fail(f"{library} is required here, and is not installed")
+            pytest.skip(f"{library} is not installed")
 
 
 @pytest.fixture
@@ -45,6 +49,11 @@ def gmsh():
 def forms():
     """It imports Firedrake, which is slow, and may be absent."""
     return importlib.import_module("tests.ufl_models")
+
+
+@pytest.fixture(params=LIBRARIES)
+def kit(request):
+    return getattr(importlib.import_module("tests.scripts"), request.param.title())()
 
 
 @pytest.fixture

@@ -20,10 +20,12 @@ from idvrl_fem.simulation.simulator import FieldSimulator
 
 ROOT = Path(__file__).parents[1]
 FIREDRAKE = pytest.param("firedrake", marks=pytest.mark.firedrake)
-ENGINES = [FIREDRAKE, "skfem"]
+DOLFINX = pytest.param("dolfinx", marks=pytest.mark.dolfinx)
+LIBRARIES = [FIREDRAKE, DOLFINX]
+ENGINES = [*LIBRARIES, "skfem"]
 SPACES = [*ENGINES, "fd"]
 SPACES_AND_DEGREES = [
-    *(pytest.param("firedrake", degree, marks=pytest.mark.firedrake) for degree in (1, 2)),
+    *(pytest.param(*it.values, degree, marks=it.marks) for it in LIBRARIES for degree in (1, 2)),
     *(("skfem", 1), ("skfem", 2), ("fd", 1)),
 ]
 QUIET = {"plots": False, "verbose": False}

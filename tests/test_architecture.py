@@ -55,7 +55,16 @@ def test_imports_run_one_way():
             if module[0] == "idvrl_fem" and module[1:]:
                 assert LAYERS.index(module[1]) <= LAYERS.index(layer), (name, module)
                 assert module[1] not in UNKNOWN_TO.get(layer, ()), (name, module)
-            if module[0] in ("firedrake", "skfem", "ufl", "irksome", "pyop2"):
+            if module[0] in (
+                "firedrake",
+                "skfem",
+                "ufl",
+                "irksome",
+                "pyop2",
+                "dolfinx",
+                "basix",
+                "ffcx",
+            ):
                 assert layer in ("spaces", "forms"), (name, module)
             assert module[0] != "pickle"
 

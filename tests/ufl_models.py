@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 
 import idvrl_fem as iv
+from idvrl_fem.forms.firedrake.adapter import Firedrake
 from idvrl_fem.forms.functions import function_from  # noqa: F401
-from idvrl_fem.forms.variables import flat
 from idvrl_fem.jobs.plants import build_plant, with_settings
 from idvrl_fem.simulation.simulator import FieldSimulator
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
@@ -16,6 +16,8 @@ from tests.helpers import ROOT
 import irksome  # isort: skip
 from irksome import Dt  # isort: skip
 from ufl.algorithms import expand_derivatives  # isort: skip
+
+flat = Firedrake().flat
 
 dx, grad, inner = fd.dx, fd.grad, fd.inner
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from idvrl_fem.api.black_box import evaluate_on
 from idvrl_fem.jobs.controllers import check_fit
 from idvrl_fem.jobs.finishing import finish
 from idvrl_fem.jobs.job import job
@@ -27,6 +28,7 @@ from idvrl_fem.model.remesh import remesh
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.reporting.results import Run
+from idvrl_fem.rollout.protocols import Simulator
 from idvrl_fem.runs import folder, problem_store
 from idvrl_fem.runs.cache import cached_rollouts
 from idvrl_fem.runs.claim import claimed
@@ -49,6 +51,7 @@ def evaluate(
     out: str | Path | None = None,
     *,
     problem: Problem | None = None,
+    simulator: Simulator | None = None,
     parameters: dict[str, Any] | None = None,
     duration: float | None = None,
     mesh: Mesh | str | Path | None = None,
@@ -62,16 +65,24 @@ def evaluate(
     """Run the policy unchanged on fresh rollouts, and write a run folder of its own.
 
     `problem` stands in for the run's own. A run of `from_ufl` needs it, as it holds no code.
-    `parameters` gives some of them other values. `settings` may change the discretization, the
-    seed and the device.
+    A run of `train_black_box` needs a `simulator`. `parameters` gives some of a problem's other
+    values. `settings` may change the discretization, the seed and the device.
     """
     launchers.ranks()  # Refuses mpiexec.
     run = run if isinstance(run, Run) else Run(run)
     for key in set(settings) - set(DISCRETIZATION_KEYS):
         raise InputError(unknown_name("setting", key, DISCRETIZATION_KEYS))
-    trained_on = run.problem
     if out is not None and Path(out).resolve() == run.path.resolve():
         raise InputError(f"{out} is the run itself. Give another --out")
+    if problem is not None and not isinstance(problem, Problem):
+        problem, simulator = None, problem
+    if simulator is not None:
+        given = {"problem": problem, "parameters": parameters, "duration": duration, "mesh": mesh}
+        given |= {"resolution": resolution} | settings
+        for key in {key for key, it in given.items() if it is not None} - {"seed"}:
+            raise InputError(f"{key} is for a problem, and a simulator takes only seed")
+        return evaluate_on(simulator, run, out, network, overwrite, plots, verbose, **settings)
+    trained_on = run.problem
     policy, saved, _ = restore_policy(result_file(run, folder.POLICY), network)
     posed = problem or trained_on
     distance = distance_to_run(posed.name, source_of(posed), settings.get("seed"), True)

@@ -13,13 +13,13 @@ from idvrl_fem.jobs.provenance import installed_version
 from idvrl_fem.mesh.generate import box
 from idvrl_fem.reporting.pictures import render
 from idvrl_fem.reporting.scene_building import mesh_scene
+from idvrl_fem.spaces.choose import HOW_TO_INSTALL
 
 _ASSEMBLE = """
 from idvrl_fem.mesh.generate import box
 from idvrl_fem.spaces.choose import make_space
 assert abs(make_space(box(size=[1, 2], points=3), "fem", "{engine}", 1).mass.sum() - 2) < 1e-9
 """
-_GET_FIREDRAKE = "run scripts/install-firedrake.sh from the repository, in this environment"
 
 
 def _line(name: str, works: bool, detail: str, mend: str) -> str:
@@ -35,10 +35,14 @@ def _engine(title: str, engine: str, package: str, mend: str) -> str:
 
 
 def examine() -> Iterator[str]:
-    yield _engine("Firedrake", "firedrake", "firedrake", _GET_FIREDRAKE)
+    yield _engine("Firedrake", "firedrake", "firedrake", HOW_TO_INSTALL["firedrake"])
+    yield _engine("DOLFINx", "dolfinx", "fenics-dolfinx", HOW_TO_INSTALL["dolfinx"])
     yield _engine("scikit-fem", "skfem", "scikit-fem", "pip install scikit-fem")
     yield _line(
-        "PETSc solvers", has_petsc(), "petsc4py", "they come with Firedrake; PyAMG stands in"
+        "PETSc solvers",
+        has_petsc(),
+        "petsc4py",
+        "they come with either of the first two; PyAMG stands in",
     )
     yield _line("CPU", True, f"torch {torch.__version__}, {torch.get_num_threads()} threads", "")
     cuda = torch.cuda.is_available()

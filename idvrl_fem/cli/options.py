@@ -37,7 +37,7 @@ join = click.option(
 )
 discretization = _group(
     _choice("backend", "Finite elements or finite differences."),
-    _choice("engine", "For finite elements. auto takes Firedrake if it is installed."),
+    _choice("engine", "For finite elements. auto takes Firedrake or DOLFINx if it is installed."),
     click.option(
         "--mesh", type=PATH, metavar="FILE", help="A mesh file, or a shipped mesh's name."
     ),
@@ -46,8 +46,10 @@ discretization = _group(
         "--resolution", type=click.IntRange(min=2), help="Points on each side of the box."
     ),
     click.option("--degree", type=click.IntRange(1, 3), help="Of the finite elements."),
-    _choice("element", "Continuous or discontinuous. dg needs Firedrake, as degree 3 does."),
-    _choice("cells", "own keeps a file's quadrilaterals and curved cells. It needs Firedrake."),
+    _choice(
+        "element", "Continuous or discontinuous. dg needs Firedrake or DOLFINx, as degree 3 does."
+    ),
+    _choice("cells", "own keeps a file's quadrilaterals and curved cells, on those two."),
     click.option("--lumped/--no-lumped", default=None, help="Stops dips on a coarse mesh."),
     _choice("nonlinear", "auto makes the nonlinear terms implicit if they are stiff."),
 )

@@ -42,7 +42,9 @@ class LinearSolver:
         if method == "auto":
             method = "direct" if matrix.shape[0] <= _SURELY_DIRECT[dimension] else self._quickest()
         if method == "petsc" and not has_petsc():
-            raise InputError("--solver petsc needs petsc4py, which comes with Firedrake")
+            raise InputError(
+                "--solver petsc needs petsc4py, which comes with Firedrake and DOLFINx"
+            )
         if method == "multigrid" and not self._definite:
             raise InputError("--solver multigrid needs a symmetric equation. Use direct or petsc")
         self.method = method

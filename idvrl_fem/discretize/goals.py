@@ -118,7 +118,7 @@ def _as_flux(
 ) -> PlacedTarget:
     """What the equation lacks at the boundary's nodes, if nothing is let in there."""
     if problem.is_discrete:
-        raise InputError("in a Firedrake model, write a flux or a force into the `cost`")
+        raise InputError("in a model from UFL, write a flux or a force into the `cost`")
     facets = space.mesh.facets(*target.boundary)
     test = sparse.csr_array(np.isin(np.arange(space.size), space.nodes_on(facets))[None] * 1.0)
     tests: Callable[[str], Sparse] = lambda field: test * (field == part.field)  # noqa: E731

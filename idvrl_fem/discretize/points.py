@@ -26,6 +26,14 @@ from idvrl_fem.spaces.space import Space
 Sampling = Callable[[int | None], Sparse]
 
 
+def named_values(problem: Problem) -> tuple[dict[str, int], Floats]:
+    """The rows of the inputs and ranges in a `StepContext`'s values, and those values at rest."""
+    rows = {name: k for k, name in enumerate(problem.ranges, len(problem.actuators))}
+    usual = [part.rest for part in problem.actuators]
+    usual += [(part.min + part.max) / 2 for part in problem.ranges.values()]
+    return problem.input_rows | rows, np.array(usual, dtype=float)
+
+
 @dataclass(frozen=True, eq=False)
 class Scope:
     """What formulas can name. `rows` are those of a `StepContext`'s values, `usual` at rest."""
@@ -39,11 +47,7 @@ class Scope:
 
     @classmethod
     def of(cls, problem: Problem, space: Space, unknowns: Unknowns) -> "Scope":
-        rows = {name: k for k, name in enumerate(problem.ranges, len(problem.actuators))}
-        usual = [part.rest for part in problem.actuators]
-        usual += [(part.min + part.max) / 2 for part in problem.ranges.values()]
-        definitions = definitions_of(problem.parameters)
-        return cls(space.mesh, unknowns, problem.input_rows | rows, np.array(usual), definitions)
+        return cls(space.mesh, unknowns, *named_values(problem), definitions_of(problem.parameters))
 
     @property
     def usual_by_name(self) -> dict[str, float]:

@@ -74,6 +74,10 @@ class PointwiseTerms:
         return any(it.term.kind == "rate" for place in self.places for it in place.terms)
 
     @property
+    def has_capacity(self) -> bool:
+        return self.reads_rate
+
+    @property
     def reads_state(self) -> bool:
         named = (variables_of(value) for place in self.places for _, value in place.sources)
         has_terms = bool(self.pairwise) or any(

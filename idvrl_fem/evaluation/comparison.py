@@ -71,6 +71,8 @@ class Comparison:
         figures["schedule_is_exact"] = self._evaluator.known.schedule is not None
         if not (baselines.are_worthwhile and baselines.may_learn):
             return figures
+        if self._evaluator.is_slow(self._result):
+            return figures
         simulator, settings, known = self._cheap.simulator, self._settings, self._cheap.known
         result = self._result.coarse or self._result
         least = known.sensor_optimal or (known.optimum and known.optimum.objective)

@@ -13,7 +13,7 @@ from idvrl_fem.evaluation.rollouts import (
     FieldRollouts,
 )
 from idvrl_fem.optimum.references import References, references
-from idvrl_fem.rollout.protocols import Simulator, work_of
+from idvrl_fem.rollout.protocols import Episodic, Simulator, work_of
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.simulation.simulator import FieldSimulator
 
@@ -21,6 +21,8 @@ MOST_ROLLOUTS, MOST_ROUGH_ROLLOUTS = 20_000, 1000
 # In unknowns times steps: a rollout that is costly, and all of an estimate's together.
 _COSTLY, _BUDGET = 2e6, 1e9
 _LONG = 2000  # One rollout of so many periods is already a mean of many samples.
+# Nothing tells what a user's simulator costs but the clock. An estimate may take so long.
+_SECONDS, _LEAST_EPISODES = 20.0, 6
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,16 @@ class Evaluator:
 
     def counts(self, most: int) -> tuple[int, int, int]:
         """The size of a batch, and the least and the most rollouts."""
-        return self.batch + self.batch % 2, WATCHED_ROLLOUTS, most
+        batch, simulator = self.batch, self.simulator
+        if isinstance(simulator, Episodic):
+            affordable = _SECONDS / 2 / (simulator.seconds_per_step * simulator.steps or 1e-9)
+            batch = min(batch, max(int(affordable), _LEAST_EPISODES))
+        return batch + batch % 2, WATCHED_ROLLOUTS, most
+
+    def is_slow(self, estimate: Estimate) -> bool:
+        """Whether the 200 batches that learned baselines take would be too long a wait."""
+        sampled = estimate.sampled
+        return sampled.seconds / sampled.rollouts * self.batch > _SECONDS / 200
 
     def for_a_thread(self) -> "Evaluator | None":
         """One that can run at the same time, if that pays."""
@@ -63,7 +74,7 @@ class Evaluator:
     def estimate(self, case: Case, seed: int, most: int, detailed: int = 0) -> Estimate:
         batch, least, most = self.counts(most)
         sampled = EvaluationRollouts(self.simulator, case, seed, batch, detailed)
-        return Estimate(sampled, *sampled.estimate(least, most))
+        return Estimate(sampled, *sampled.estimate(least, most, seconds=_SECONDS))
 
 
 @dataclass(frozen=True)
@@ -96,6 +107,9 @@ class FieldEvaluator(Evaluator):
         # Ranges may spread the objective so far that pinning it down would not be worth the time.
         affordable = max(MOST_ROUGH_ROLLOUTS, int(_BUDGET / 10 / work))
         return super().counts(min(most, affordable) if plant.ranges else most)
+
+    def is_slow(self, estimate: Estimate) -> bool:
+        return False
 
     def for_a_thread(self) -> "FieldEvaluator | None":
         if (other := self.simulator.copy_for_a_thread(self.counts(0)[0])) is None:

@@ -23,6 +23,7 @@ from idvrl_fem.evaluation.sample import Sample, sample_of
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.optimum.references import References
 from idvrl_fem.policy.policy import Policy
+from idvrl_fem.rollout.protocols import Episodic
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runtime.arrays import Arrays, Floats
 from idvrl_fem.runtime.log import Log
@@ -84,6 +85,8 @@ def measure(
         policy, math.inf if free.blown_up else idle, baselines
     )
     course = Course(controlled.state_costs, controlled.variances)
+    if isinstance(evaluator.simulator, Episodic):  # Its task may well be to go far.
+        course = replace(course, variances=0 * course.variances)
     if not isinstance(evaluator, FieldEvaluator):
         return figures, course
     controlled, free = cast(tuple[FieldRollouts, FieldRollouts], (controlled, free))

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,6 +69,7 @@ class EvaluationRollouts:
         self.simulator, self.case, self.seed, self.batch = simulator, case, seed, batch
         self._controller, self._detailed = case.on(simulator, batch), detailed
         self.pairs, self._levels = np.empty((0, 2)), list[Floats]()
+        self.seconds = 0.0
         self.state_costs, self.variances = np.zeros((2, simulator.steps))
 
     def _rolled_out(self) -> Arrays:
@@ -106,7 +108,8 @@ class EvaluationRollouts:
             self.batch,
             self._detailed,
         )
-        found = cached(repr(key), self._rolled_out)
+        began, found = time.monotonic(), cached(repr(key), self._rolled_out)
+        self.seconds += time.monotonic() - began
         totals = np.column_stack([found["objectives"], found["costs"].sum(axis=0)])
         self._keep(found, np.isfinite(totals).reshape(-1, 4).all(axis=1).repeat(2))
         self._levels.append(found.get("levels", np.zeros((0, self.batch)))[:, ::2])
@@ -125,9 +128,16 @@ class EvaluationRollouts:
         return self.rollouts - 2 * len(self.sound)
 
     def estimate(
-        self, least: int, most: int, control_variate: ControlVariate | None = None
+        self,
+        least: int,
+        most: int,
+        control_variate: ControlVariate | None = None,
+        seconds: float = math.inf,
     ) -> tuple[float, float]:
-        """The objective and its standard error, from between so many rollouts."""
+        """The objective and its standard error, from between so many rollouts.
+
+        There are fewer if another batch would end after so many `seconds`.
+        """
         while True:
             self.run_batch()
             values, precision, doubt = self.sound[:, 0], _PRECISION, 0.0
@@ -147,7 +157,10 @@ class EvaluationRollouts:
             if not self.blown_up:
                 mean, error = mean_over_ranges(values, np.hstack(self._levels))
             is_precise = not error > precision * abs(mean)
-            if self.rollouts >= least and (is_precise or self.rollouts >= most):
+            is_late = (
+                self.rollouts > 2 and self.seconds * (1 + self.batch / self.rollouts) > seconds
+            )
+            if is_late or (self.rollouts >= least and (is_precise or self.rollouts >= most)):
                 return mean, math.hypot(error, doubt)
 
 

@@ -1,1 +1,1 @@
-"""From a Firedrake user's UFL to a plant. `problem`, `system` and `plant` need no Firedrake."""
+"""From a user's UFL to a plant. Only `firedrake/` and `dolfinx/` import those libraries."""

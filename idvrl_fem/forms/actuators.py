@@ -1,6 +1,5 @@
 """A user's actuators, as coefficients in their space."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,21 +9,13 @@ import ufl
 from idvrl_fem.discretize.profiles import without_tails
 from idvrl_fem.forms.layout import Layout
 from idvrl_fem.forms.problem import FormActuator
-from idvrl_fem.forms.variables import Variables, flat, terminals_of
+from idvrl_fem.forms.variables import Variables
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.runtime.log import Log
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 _log = Log(__name__)
-
-
-def interpolated(expression: Any, space: Any) -> Floats:
-    try:
-        return flat(fd.Function(space).interpolate(expression))
-    except NotImplementedError:  # Some smooth elements have no interpolation.
-        return flat(fd.project(expression, space, solver_parameters={"ksp_rtol": 1e-13}))
 
 
 def read_actuators(
@@ -37,9 +28,11 @@ def read_actuators(
     if not isinstance(given, list | tuple):
         raise InputError("actuators must be a list of Functions or UFL expressions")
     part_of = {field: k for k, fields in enumerate(layout.fields) for field in fields}
-    actuators, forced = [], set()
+    actuators, forced, library = [], set(), layout.library
     profiles: list[Floats] = []
     for number, (one, limits) in enumerate(zip(given, _bounds(bounds, len(given)), strict=True), 1):
+        if library.is_constant(one) and (name := variables.name_of(one)):
+            one = Actuator(name=name)
         if isinstance(one, Actuator):
             field = one.field or layout.fields[driven[0]][0]
             if field not in part_of:
@@ -51,17 +44,14 @@ def read_actuators(
             profile = _profile(one, layout, variables, driven)
         except InputError as error:
             raise InputError(f"actuator {number} {error}") from None
-        if isinstance(one, fd.Constant) or (
-            isinstance(one, fd.Function) and one.ufl_element().family() == "Real"
-        ):
+        if library.is_constant(one):
             _log.warning(
                 "actuator %d is a Constant, so it is a uniform source of that strength. The input "
-                "does not change the Constant where F or bcs use it. If a uniform source is meant, "
-                "give a plain number",
+                "does not change the Constant where F or bcs use it, unless you name it in "
+                "`constants`. If a uniform source is meant, give a plain number",
                 number,
             )
-        is_named = isinstance(one, fd.Function) and not re.match(r"function_\d+", one.name())
-        name = one.name() if is_named else None
+        name = library.name(one) if library.is_function(one) else None
         actuators.append(FormActuator(name=name, function=len(profiles), **limits))
         profiles.append(profile)
         forced |= set(layout.parts[profile != 0].tolist())
@@ -85,33 +75,36 @@ def _bounds(bounds: Any, count: int) -> list[dict[str, Any]]:
 def _profile(given: Any, layout: Layout, variables: Variables, driven: Sequence[int]) -> Floats:
     try:
         expression = ufl.as_ufl(given)
-        shape, terminals = expression.ufl_shape, terminals_of(expression)
+        shape, changes = expression.ufl_shape, variables.changes_in(expression)
     except (ValueError, AttributeError, TypeError):
         raise InputError("must be a Function, a UFL expression or an Actuator") from None
-    if variables.changes_in(terminals):
-        raise InputError("must not depend on u or t")
+    if changes:
+        raise InputError(
+            "must not depend on u or t, or on a named Constant. Write such a term into F, times a "
+            "named Constant that is the input"
+        )
+    library, whole = layout.library, tuple(layout.space.value_shape)
     profile: Floats = np.zeros(len(layout.parts))
-    if isinstance(given, fd.Function) and given.function_space() == layout.space:
-        profile = flat(given)
-    elif shape == layout.space.value_shape:
-        profile = interpolated(expression, layout.space)
+    if library.is_function(given) and given.ufl_function_space() == layout.space:
+        profile = library.flat(given)
+    elif shape == whole:
+        profile = library.interpolator(expression, layout.space)()
     else:
-        fits = [k for k in driven if layout.subspaces[k].value_shape == shape]
-        if isinstance(given, fd.Function):
-            own = given.function_space()
+        fits = [k for k in driven if tuple(layout.subspaces[k].value_shape) == shape]
+        if library.is_function(given):
+            own = given.ufl_function_space()
             same = [k for k in fits if layout.subspaces[k].ufl_element() == own.ufl_element()]
-            fits = (
-                [own.index]
-                if own.parent == layout.space and own.index is not None
-                else same or fits
-            )
+            index = library.position(own, layout.space)
+            fits = same or fits if index is None else [index]
         if len(fits) != 1:
             raise InputError(
                 f"has the shape {shape}, which {'several fields' if fits else 'no field'} with a "
-                f"time derivative can take. Give it the shape of u, {layout.space.value_shape}, "
+                f"time derivative can take. Give it the shape of u, {whole}, "
                 "with zeros where it does not act"
             )
-        profile[layout.parts == fits[0]] = interpolated(expression, layout.subspaces[fits[0]])
+        profile[layout.parts == fits[0]] = library.interpolator(
+            expression, layout.subspaces[fits[0]]
+        )()
     if not np.isfinite(profile).all():
         raise InputError("is not finite at every node")
     if not profile.any():

@@ -1,48 +1,60 @@
-"""Between a run's nodal values and Firedrake's `Function`s."""
+"""Between a run's nodal values and a library's `Function`s."""
 
 import hashlib
 import itertools
+import math
 from typing import Any
 
 import numpy as np
 
 from idvrl_fem.compute.factors import Factors
+from idvrl_fem.forms.choose import library_of
 from idvrl_fem.forms.layout import Layout
-from idvrl_fem.forms.variables import flat, set_flat
+from idvrl_fem.forms.library import Library
 from idvrl_fem.mesh.neighbours import Neighbours
 from idvrl_fem.runtime.arrays import Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
-_lifts: dict[tuple[Any, bytes], Sparse] = {}
+_lifts: dict[tuple[Any, Any, bytes], Sparse] = {}
 
 
 def values_at_nodes(function: Any, nodes: Floats | None) -> Floats:
     """Shaped as a policy takes them."""
     if nodes is None:
         raise InputError("this policy takes a simulator's observations, not a Function")
-    values = (_lift(function.function_space(), nodes) @ flat(function)).reshape(-1, len(nodes))
+    if (library := library_of(function)) is None or not library.is_function(function):
+        raise InputError("a policy takes an array, or a Function of Firedrake or DOLFINx")
+    lift = _lift(library, function.ufl_function_space(), nodes)
+    values = (lift @ library.flat(function)).reshape(-1, len(nodes))
     return np.asarray(values[0] if len(values) == 1 else values)
+
+
+def components_of(space: Any) -> int:
+    if library_of(space) is None or not hasattr(space, "value_shape"):
+        raise InputError("give a function space of Firedrake or DOLFINx")
+    return math.prod(space.value_shape)
 
 
 def function_from(space: Any, nodes: Floats, values: Floats) -> Any:
     """The nearest function of the space."""
-    shape = (space.value_size, len(nodes))[space.value_size == 1 :]
+    library, count = library_of(space), components_of(space)
+    assert library is not None
+    shape = (count, len(nodes))[count == 1 :]
     if np.shape(values) != shape:
         raise InputError(f"the values must have shape {shape}, not {np.shape(values)}")
-    lift = _lift(space, nodes)
+    lift = _lift(library, space, nodes)
     coefficients = Factors(lift.T @ lift).solve(lift.T @ np.reshape(values, (-1, 1)))
-    return set_flat(fd.Function(space), coefficients[:, 0])
+    return library.set_flat(library.function(space), coefficients[:, 0])
 
 
-def _lift(space: Any, nodes: Floats) -> Sparse:
+def _lift(library: Library, space: Any, nodes: Floats) -> Sparse:
     """A policy is called at every step, so this is kept. Coordinates may move in between."""
-    coordinates = next(iter(space)).mesh().coordinates.dat.data_ro
-    key = space, hashlib.sha1(coordinates.tobytes() + nodes.tobytes()).digest()
+    places = library.coordinates(space).tobytes() + nodes.tobytes()
+    key = space.ufl_domain(), space.ufl_element(), hashlib.sha1(places).digest()
     if key not in _lifts:
         if len(_lifts) > 3:
             _lifts.clear()
-        _lifts[key] = _find_lift(Layout(space), nodes)
+        _lifts[key] = _find_lift(Layout(library, space), nodes)
     return _lifts[key]
 
 
@@ -63,6 +75,6 @@ def _find_lift(layout: Layout, nodes: Floats) -> Sparse:
                 continue
             if len(np.unique(order)) < len(order):
                 raise InputError("the mesh has a slit, whose two sides cannot be told apart here")
-        rows = len(nodes) * np.arange(layout.space.value_size)[:, None] + order
+        rows = len(nodes) * np.arange(components_of(layout.space))[:, None] + order
         return layout.lift(own)[rows.ravel()]
     raise InputError("the function space must have the mesh and the degree of the run")

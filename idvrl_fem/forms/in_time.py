@@ -4,9 +4,9 @@ from typing import Any
 
 import ufl
 
-from idvrl_fem.forms.variables import Variables, flat, terminals_of
+from idvrl_fem.forms.expressions import integrands_of, terminals_of
+from idvrl_fem.forms.variables import Variables
 from idvrl_fem.model.formula import Expression
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 _ALIKE = "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Asin", "Acos", "Atan"
 _LINEAR = "Product", "Inner", "Dot", "Conj", "Indexed", "IndexSum", "ComponentTensor", "Division"
@@ -26,11 +26,11 @@ def parts_in_time(given: Any, variables: Variables) -> tuple[Expression, ...]:
 
     def text_of(node: Any) -> str | None:
         if node is variables.t:
-            return f"(t + {variables.first_time!r})"
-        if isinstance(node, ufl.classes.RealValue | ufl.classes.Zero | fd.Constant):
+            return f"(t + {float(variables.usual[0])!r})"
+        if isinstance(node, ufl.classes.RealValue | ufl.classes.Zero):
             return None if node.ufl_shape else f"({float(node)!r})"
-        if isinstance(node, fd.Function) and node.ufl_element().family() == "Real":
-            return None if node.ufl_shape else f"({flat(node).item()!r})"
+        if variables.library.is_constant(node):
+            return None if node.ufl_shape else f"({variables.library.value(node).item()!r})"
         if (spelling := _SPELLINGS.get(type(node).__name__)) is None:
             return None
         operands = [text_of(it) for it in node.ufl_operands]
@@ -42,7 +42,7 @@ def parts_in_time(given: Any, variables: Variables) -> tuple[Expression, ...]:
         text = text_of(node)
         return [text] if text else [it for own in node.ufl_operands for it in within(own)]
 
-    parts = [it.integrand() for it in given.integrals()] if isinstance(given, ufl.Form) else [given]
+    parts = integrands_of(given)
     return tuple(map(Expression, dict.fromkeys(it for part in parts for it in within(part))))
 
 
@@ -50,7 +50,7 @@ def data_in(form: Any, variables: Variables) -> Any:
     """Its summands that are free of the state, also where they share brackets with others."""
 
     def is_free(node: Any) -> bool:
-        return not terminals_of(node) & {variables.state, variables.rate}
+        return not terminals_of(node) & {variables.state, variables.rate, *variables.varying}
 
     def within(node: Any) -> Any:
         if is_free(node):

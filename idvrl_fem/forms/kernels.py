@@ -1,199 +1,70 @@
 """Evaluate a form for a whole batch.
 
-Firedrake generates C for one state. Here its numbers become vectors that run across rollouts, so
-every element, cell and integral works as it does in Firedrake. The result is checked against
-`assemble`, which also stands in if anything fails.
+A library generates C for one state. Its adapter turns the numbers there into vectors across
+rollouts, so every element, cell and integral works as it does in the library. The result is checked
+against the library's own assembly, which also stands in if anything fails.
 """
 
-import ctypes
-import re
-from functools import cache
 from typing import Any
 
 import numpy as np
-from firedrake.assemble import get_assembler
-from pyop2 import compilation, global_kernel
 
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import LANES
-from idvrl_fem.forms.system import ANY_SPAN, Kernel, Span
-from idvrl_fem.forms.variables import Variables, flat, set_flat
+from idvrl_fem.forms.system import CLOCKS, Kernel
+from idvrl_fem.forms.variables import Variables
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.log import Log
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
+from idvrl_fem.spaces.choose import ENGINE_TITLES
 
 _log = Log(__name__)
-_TRIAL_TIME, _TRIAL_SPAN = 0.0123, (0.01, 0.02)
-_PRELUDE = """
-#include <math.h>
-#include <stdint.h>
-#if defined(__AVX512F__)
-#define N 8
-#elif defined(__AVX__)
-#define N 4
-#else
-#define N 2
-#endif
-typedef double V __attribute__((vector_size(8 * N), aligned(8)));
-#define Z (V{})
-struct Rows { V *first; long stride; V &operator[](long k) const { return first[k * stride]; } };
-#define EACH(call) { V r; for (int k = 0; k < N; ++k) r[k] = call; return r; }
-#define INLINE static inline __attribute__((always_inline)) V
-#define ONE(f) INLINE f(V a) EACH(f(a[k]))
-#define SECOND(f) INLINE f(double a, V b) EACH(f(a, b[k]))
-#define TWO(f) SECOND(f) INLINE f(V a, V b) EACH(f(a[k], b[k])) \\
-  INLINE f(V a, double b) EACH(f(a[k], b))
-ONE(sqrt) ONE(fabs) ONE(exp) ONE(log) ONE(erf) ONE(sin) ONE(cos) ONE(tan) ONE(sinh) ONE(cosh)
-ONE(tanh) ONE(asin) ONE(acos) ONE(atan) ONE(j0) ONE(j1) ONE(y0) ONE(y1) SECOND(jn) SECOND(yn)
-TWO(pow) TWO(fmax) TWO(fmin) TWO(atan2)
-"""
-_DRIVER = """
-extern "C" void run(char **a, long cells, long width, long begin, long end) {
-  for (long lane = begin; lane < end; lane += N) %s(0, cells, %s);
-}
-"""
-
-
-@cache
-def _lanes() -> int:
-    code = _PRELUDE + 'extern "C" int lanes() { return N; }'
-    return int(compilation.load(code, "cpp", ("-w",), ("-lm",), fd.COMM_SELF).lanes())
-
-
-def _vectorised(code: str, roles: list[str]) -> str:
-    """An argument's role is "batch", "number" if it is repeated across a vector, or "plain"."""
-    wrapper = re.search(r"^void (wrap_\w+)\((.*)\)$", code, re.MULTILINE)
-    assert wrapper is not None
-    declared, passed = wrapper[2].split(", ")[:2], []
-    for k, (parameter, role) in enumerate(zip(wrapper[2].split(", ")[2:], roles, strict=True)):
-        kind, name = parameter.rsplit(" ", 1)
-        kind = {"batch": "Rows", "number": "V const *", "plain": kind}[role]
-        declared.append(f"{kind} {name}")
-        rows = f"Rows{{(V *)((double *)a[{k}] + lane), width / N}}"
-        passed.append(rows if role == "batch" else f"({kind})a[{k}]")
-    vectors: set[str] = set()
-    lines = [_PRELUDE]
-    for line in code.splitlines():
-        if line == wrapper[0]:
-            line, vectors = f"static void {wrapper[1]}({', '.join(declared)})", set()
-        elif line.startswith("static void"):
-            line, vectors = line.replace("double", "V"), set()
-        elif table := re.match(r"\s*(?:static )?double (?:const )?(.* = \{.*)", line):
-            line = f"static const double {table[1]}"
-        elif variable := re.match(r"\s*double (\w+)(.*;)$", line):
-            line = f"V {variable[1]}{variable[2]}"
-            vectors.add(variable[1])
-        elif (given := re.match(r"\s*(\w+)(\[.*?\])? = (.*);$", line)) and given[1] in vectors:
-            line = f"{given[1]}{given[2] or ''} = ({given[3]}) - Z;"  # A number fills a vector.
-        elif line.startswith("#include"):
-            continue
-        lines.append(line)
-    return "\n".join(lines) + _DRIVER % (wrapper[1], ", ".join(passed))
-
-
-class _Loop:
-    """One of Firedrake's loops over cells or facets, with copies of its data."""
-
-    def __init__(
-        self, loop: Any, batches: dict[int, tuple[int, int]], clocks: dict[int, Floats]
-    ) -> None:
-        self._loop, self._kept = loop, []  # The pointers lead into these.
-        self._pointers, self._batches = list(loop.arglist), {}
-        roles = ["plain"] * len(self._pointers)
-        for k, argument in enumerate(loop.arguments, start=len(loop.iterset._kernel_args_)):
-            data = argument.data
-            is_number = not hasattr(argument, "map_")
-            if id(data) in batches or (is_number and argument is loop.arguments[0]):
-                roles[k], self._batches[k] = "batch", batches.get(id(data), (2, 0))
-                continue
-            if is_number:
-                roles[k] = "number"
-                values = np.repeat(data.data_ro.astype(float), _lanes())
-                values = clocks.get(id(data), values)
-            else:
-                values = data.data_ro_with_halos.copy()
-            self._kept.append(values)
-            self._pointers[k] = values.ctypes.data
-        code = global_kernel._generate_code_from_global_kernel(loop.global_kernel, loop.comm)
-        library = compilation.load(_vectorised(code, roles), "cpp", ("-w",), ("-lm",), loop.comm)
-        self._run, self._cells = library.run, int(loop.iterset.size)
-        self._run.argtypes, self._run.restype = [ctypes.c_void_p] + 4 * [ctypes.c_long], None
-
-    def __call__(self, addresses: list[int], width: int, begin: int, end: int) -> None:
-        pointers = (ctypes.c_void_p * len(self._pointers))(*self._pointers)
-        for k, (which, row) in self._batches.items():
-            pointers[k] = addresses[which] + 8 * width * row
-        self._run(pointers, self._cells, width, begin, end)
-
-
-class _Vectorised:
-    def __init__(self, form: Any, variables: Variables) -> None:
-        assembler = get_assembler(form)
-        tensor, batches = assembler.allocate(), {}
-        holders = [variables.state, variables.rate] + [tensor] * len(form.arguments())
-        for which, holder in enumerate(holders):
-            sizes = [part.dat.data_ro.size for part in holder.subfunctions]
-            for part, first in zip(holder.subfunctions, np.cumsum([0, *sizes]), strict=False):
-                batches[id(part.dat)] = which, int(first)
-        self.rows = len(variables.start) if form.arguments() else 1
-        self._clocks, self._first_time = np.zeros((3, _lanes())), variables.first_time
-        clocks: dict[int, Floats] = {
-            id(it.dat): own
-            for it, own in zip((variables.t, *variables.span), self._clocks, strict=False)
-        }
-        self._loops = [_Loop(it, batches, clocks) for it in assembler.parloops(tensor)]
-        self._work = 100 * len(variables.start)
-
-    def __call__(
-        self, host: Host, state: Floats, rate: Floats, t: float, out: Floats, span: Span = ANY_SPAN
-    ) -> None:
-        self._clocks.T[:], width = (self._first_time + t, *span), out.shape[1]
-        addresses = [batch.ctypes.data for batch in (state, rate, out)]
-
-        def task(begin: int, end: int) -> None:
-            for loop in self._loops:
-                loop(addresses, width, begin, end)
-
-        host.share(task, width, LANES, work=self._work * width)
+_TRIAL_CLOCKS = 0.0123, 0.01, 0.02
 
 
 class OneByOne:
     def __init__(self, form: Any, variables: Variables) -> None:
-        self._variables, self._assembler = variables, get_assembler(form)
-        self.rows = len(variables.start) if form.arguments() else 1
+        self._variables, self._assemble = variables, variables.library.assembler(form)
+        self.rows, self.usual = len(variables.start) if form.arguments() else 1, variables.usual
 
-    def value(self, state: Floats, rate: Floats, t: float, span: Span = ANY_SPAN) -> Floats:
-        set_flat(self._variables.state, state)
-        set_flat(self._variables.rate, rate)
-        self._variables.set_time(t, span)
-        value = self._assembler.assemble()
-        return flat(value) if isinstance(value, fd.Cofunction) else np.array([value], dtype=float)
+    def value(self, state: Floats, rate: Floats, numbers: Floats) -> Floats:
+        variables = self._variables
+        variables.library.set_flat(variables.state, state)
+        variables.library.set_flat(variables.rate, rate)
+        variables.set_numbers(numbers)
+        return self._assemble()
 
     def __call__(
-        self, host: Host, state: Floats, rate: Floats, t: float, out: Floats, span: Span = ANY_SPAN
+        self, host: Host, state: Floats, rate: Floats, numbers: Floats, out: Floats
     ) -> None:
-        for column in range(out.shape[1]):
-            out[:, column] += self.value(state[:, column], rate[:, column], t, span)
+        for k in range(out.shape[1]):
+            out[:, k] += self.value(state[:, k], rate[:, k], numbers[:, k])
 
 
 def kernel_for(form: Any, variables: Variables) -> Kernel:
     plain, start, host = OneByOne(form, variables), variables.start, Host(np.float64)
-    state, rate, out = (host.zeros(rows, LANES) for rows in (len(start), len(start), plain.rows))
-    rate[:] = 1e-3 * (np.abs(start).max() or 1.0) * np.random.default_rng(0).random(rate.shape)
-    state[:] = start[:, None] + rate
-    expected = np.nan_to_num(plain.value(state[:, -1], rate[:, -1], _TRIAL_TIME, _TRIAL_SPAN))
+    sizes = len(start), len(start), len(plain.usual), plain.rows
+    state, rate, numbers, out = (host.zeros(rows, LANES) for rows in sizes)
+    random, library = np.random.default_rng(0), variables.library
+    rate[:] = 1e-3 * (np.abs(start).max() or 1.0) * random.random(rate.shape)
+    state[:], numbers[:] = start[:, None] + rate, plain.usual[:, None]
+    numbers[:CLOCKS] += np.c_[list(_TRIAL_CLOCKS)]
+    numbers[CLOCKS:] += 1e-2 * random.random(numbers[CLOCKS:].shape)
+    expected = np.nan_to_num(plain.value(state[:, -1], rate[:, -1], numbers[:, -1]))
     variables.rewind()
     try:
-        fast = _Vectorised(form, variables)
-        fast(host, state, rate, _TRIAL_TIME, out, _TRIAL_SPAN)
+        fast = library.vectorised(
+            form, variables.state, variables.rate, variables.numbers, plain.usual
+        )
+        fast(host, state, rate, numbers, out)
         found = np.nan_to_num(out[:, -1])
         if np.abs(found - expected).max() > 1e-6 * np.abs(expected).max():
             raise ArithmeticError("its result differs")
-    except Exception as error:  # It leans on how Firedrake writes code, which may change.
+    except Exception as error:  # It leans on how the library writes code, which may change.
         _log.warning(
-            "a form cannot be compiled for whole batches (%s), so Firedrake assembles it for each "
+            "a form cannot be compiled for whole batches (%s), so %s assembles it for each "
             "rollout. That is much slower",
             str(error).strip().partition("\n")[0][:100] or type(error).__name__,
+            ENGINE_TITLES[library.engine],
         )
         return plain
     return fast

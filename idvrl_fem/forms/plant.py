@@ -1,40 +1,35 @@
 """Put a plant together from a user's system."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
 
+from idvrl_fem.compute.backend import Backend
 from idvrl_fem.discretize import channels
 from idvrl_fem.discretize.build import complete
-from idvrl_fem.discretize.points import Scope
+from idvrl_fem.discretize.points import Scope, named_values
 from idvrl_fem.discretize.profiles import actuator_profiles, projected, without_tails
 from idvrl_fem.discretize.start import with_prescribed_start
 from idvrl_fem.discretize.unknowns import Unknowns, find_unknowns
-from idvrl_fem.discretize.weak_form import WeakForm, with_prescribed_rows
+from idvrl_fem.discretize.weak_form import WeakForm
 from idvrl_fem.forms.batched import Embedding, FormTerms, functional_of
+from idvrl_fem.forms.constants import Constants
+from idvrl_fem.forms.dynamics import INTO_THE_FORM, dynamics_of
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.forms.step_ends import before_the_start, to_middles, with_middles
-from idvrl_fem.forms.system import System, value_of
+from idvrl_fem.forms.system import System
 from idvrl_fem.model.conditions import Dirichlet, Periodic
-from idvrl_fem.model.formula import parse
-from idvrl_fem.model.integration import NODES, WEIGHTS, sampled_along
-from idvrl_fem.model.intervals import bounds_of, inside
-from idvrl_fem.plant.plant import Dynamics, Plant
-from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.plant.parts import OfState, Start, StepContext
+from idvrl_fem.plant.plant import Dynamics, Numerics, Plant
+from idvrl_fem.runtime.arrays import Batch, Floats, Ints
 from idvrl_fem.runtime.errors import InputError
-
-_CACHED_VALUES = 10_000_000
-_ROUGH = 0.05  # Of their whole range: what data may hide within one step.
-# From a step's start to times and their weights.
-_Rule = Callable[[float], Iterable[tuple[float, float]]]
-_INTO_THE_FORM = "with such a model, write the `boundaries` into F and `bcs`"
 
 
 def plant_of(problem: FormProblem) -> Plant:
     system, problem = _checked_system(problem), problem.expanded()
+    constants = Constants(problem)
+    system = system.rebuilt(constants.setting) if system.rebuilt else system
     elements, view = system.elements, system.elements.view
     places = abs(elements.lift).argmax(axis=0)
     if system.is_nodal:
@@ -55,10 +50,10 @@ def plant_of(problem: FormProblem) -> Plant:
     scope = Scope.of(problem, view, unknowns)
     start = with_prescribed_start(start, view, scope)
     more = WeakForm(problem, view, scope, start, unknowns.testing).prescribe().dynamics()
-    dynamics = _dynamics(problem, system, embedding, more)
+    dynamics = dynamics_of(problem, system, embedding, constants, more)
     if problem.theta < 1 and len(late := np.flatnonzero(~dynamics.evolving)):
         if more.terms:
-            raise InputError(_INTO_THE_FORM)
+            raise InputError(INTO_THE_FORM)
         embedding, unknowns, dynamics, start = _at_step_ends(
             problem, embedding, unknowns, dynamics, start, late
         )
@@ -71,10 +66,48 @@ def plant_of(problem: FormProblem) -> Plant:
         embedding.testing[:, elements.forced],
         places[elements.forced] % view.size,
     )
-    functional = functional_of(system.cost, embedding) if system.cost else None
+    functional = functional_of(system.cost, embedding, constants) if system.cost else None
     plant = complete(problem, view, scope, dynamics, start, drawn, domain, functional)
-    own = {"engine": "firedrake", "element": problem.equation.element, "dofs": len(system.start)}
-    return replace(plant, facts=plant.facts | own)
+    own = {"engine": system.engine, "element": problem.equation.element, "dofs": len(system.start)}
+    return replace(
+        plant,
+        start=_start(plant.start, problem, system, embedding, constants),
+        numerics=_numerics(plant.numerics, problem, system),
+        facts=plant.facts | own,
+    )
+
+
+def _numerics(numerics: Numerics, problem: FormProblem, system: System) -> Numerics:
+    """A user's own scheme is solved as they solve it. It may damp no round-off."""
+    if not problem.equation.has_own_scheme:
+        return numerics
+    if numerics.nonlinear == "auto" and system.remainder and system.remainder.pattern.nnz:
+        numerics = replace(numerics, nonlinear="implicit")
+    return replace(numerics, precision="float64") if numerics.precision == "auto" else numerics
+
+
+def _start(
+    start: Start, problem: FormProblem, system: System, embedding: Embedding, constants: Constants
+) -> Start:
+    """With the user's draws, and with each rollout's own Dirichlet values."""
+    slopes, draw = system.slopes, system.draw
+    if draw:
+        start = replace(start, draw=lambda it: (draw(it) - system.start)[embedding.free])
+    if not (slopes and problem.ranges and system.moving.any()) or problem.equation.has_own_scheme:
+        return start
+
+    def on(backend: Backend) -> OfState:
+        def drift(state: Batch, context: StepContext) -> Batch:
+            values = np.array(backend.to_numpy(context.values), dtype=float)
+            values[: len(constants.rest)] = constants.rest[:, None]
+            found = constants.at(0.0, values)
+            change = slopes.of_held @ (found - constants.usual[:, None])
+            change += slopes.held_change(0.0, found) if slopes.held_change else 0
+            return backend.constant(embedding.prescribing @ change)
+
+        return drift
+
+    return replace(start, drift=on)
 
 
 def _at_step_ends(
@@ -87,7 +120,8 @@ def _at_step_ends(
 ) -> tuple[Embedding, Unknowns, Dynamics, Floats]:
     """With the unknowns `late` brought to the steps' ends."""
     wider, terms = embedding.with_copies(late), dynamics.terms
-    start = np.append(start, before_the_start(dynamics, start, problem.time_step)[late])
+    before = before_the_start(dynamics, start, problem.time_step, named_values(problem)[1])
+    start = np.append(start, before[late])
     if isinstance(terms, FormTerms):
         middles = embedding.matrix @ to_middles(late, unknowns.count)
         terms = replace(terms, embedding=replace(wider, matrix=middles, tests=wider.matrix))
@@ -99,7 +133,7 @@ def _checked_system(problem: FormProblem) -> System:
     system, settings = problem.system, problem.discretization
     if system is None:
         raise InputError(
-            "this run was posed with Firedrake's own objects, and a run folder holds no code. Pose "
+            "this run was posed with UFL's own objects, and a run folder holds no code. Pose "
             "the model again in Python, and pass it: evaluate(run, problem=...), or "
             "train(problem, out, resume=True)"
         )
@@ -107,10 +141,10 @@ def _checked_system(problem: FormProblem) -> System:
         (settings.backend, settings.element, settings.cells) != ("fem", "cg", "simplices")
         or settings.lumped
         or settings.degree not in (None, system.elements.view.degree)
-        or (settings.engine == "skfem" and not system.is_nodal)
+        or (settings.engine not in ("auto", system.engine) and not system.is_nodal)
     ):
         raise InputError(
-            "a problem that was posed in Firedrake runs only on its own mesh and elements. Pose it "
+            "a problem that was posed in UFL runs only on its own mesh and elements. Pose it "
             "again on another function space"
         )
     return system
@@ -125,71 +159,6 @@ def _embedding(problem: FormProblem, system: System) -> Embedding:
     free = np.flatnonzero(is_free)
     matrix = sparse.eye_array(len(is_free), format="csr")[:, free]
     return Embedding(matrix, np.where(is_free, 0.0, system.held), free, system.moving[free])
-
-
-def _dynamics(
-    problem: FormProblem, system: System, embedding: Embedding, more: Dynamics
-) -> Dynamics:
-    """`more` is what the problem's own formulas and conditions add."""
-    theta, step = problem.theta, problem.time_step
-    terms, loads = more.terms, more.loads
-    if system.remainder:
-        terms = FormTerms(system.remainder, embedding, (theta * step, (1 - theta) * step))
-    rule = _rule_in_time(system.in_time.of_loads, problem)
-    if has_loads := system.drive or system.held_at or rule:
-        loads = lru_cache(_CACHED_VALUES // len(system.start))(
-            partial(_loads, system, embedding, theta, step, rule)
-        )
-    if (system.remainder and more.terms) or (has_loads and more.loads):
-        raise InputError(_INTO_THE_FORM)
-    dynamics = Dynamics(
-        embedding.between(system.rate),
-        embedding.between(system.stiffness) + more.stiffness,
-        embedding.testing @ (system.load - system.stiffness @ embedding.fixed) + more.load,
-        system.evolving[embedding.free],
-        system.elements.parts[embedding.free],
-        *(terms, loads, more.inputs),
-    )
-    return with_prescribed_rows(dynamics, embedding.prescribed, theta, step)
-
-
-def _rule_in_time(parts: tuple[str, ...], problem: FormProblem) -> _Rule | None:
-    """Smooth data are taken where the user's scheme takes them. Jumps and pulses are integrated."""
-    formulas, step = [parse(it) for it in parts], problem.time_step
-    edges, is_rough = step * np.arange(problem.steps + 1), False
-    for formula in formulas:
-        found = bounds_of(formula, {"t": inside(edges[:-1], edges[1:])})
-        spread = np.max(found.high) - np.min(found.low)
-        is_rough |= formula.has_jumps or not np.max(found.rough) <= _ROUGH * spread
-
-    def by_pieces(t: float) -> Iterable[tuple[float, float]]:
-        pieces = (sampled_along(it, {"t": (t, t + step)}, 1e-7).first for it in formulas)
-        cuts = np.unique(np.concatenate([*pieces, [1.0]]))
-        times = t + step * (cuts[:-1, None] + np.outer(np.diff(cuts), NODES))
-        return zip(times.ravel(), np.outer(np.diff(cuts), WEIGHTS).ravel(), strict=True)
-
-    return by_pieces if is_rough else None
-
-
-def _loads(
-    system: System, embedding: Embedding, theta: float, step: float, rule: _Rule | None, t: float
-) -> Floats:
-    loads = np.zeros(len(embedding.free))
-    stage, data = [(t + theta * step, 1.0)], system.in_time.data
-    parts = [(system.drive, *it) for it in (rule(t) if rule else stage)]
-    if rule:  # The remainder takes its data at the stage's time.
-        parts += [(data, *it) for it in (*rule(t), (stage[0][0], -1.0))]
-    for kernel, time, weight in parts:
-        if kernel:
-            loads -= weight * (embedding.testing @ value_of(kernel, 0 * system.start, time))
-    if system.held_at:
-        values = np.where(
-            system.evolving, system.held_at(t + step), system.held_at(t + theta * step)
-        )
-        loads += np.where(embedding.prescribed, values[embedding.free] / step, 0.0)
-    if not np.isfinite(loads).all():
-        raise InputError(f"the model's data are not finite at t = {t + theta * step:g}")
-    return loads
 
 
 def _profiles(problem: FormProblem, system: System) -> tuple[Floats, Floats]:

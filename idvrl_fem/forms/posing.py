@@ -1,59 +1,69 @@
 """From a checked model to a problem."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import ufl
 
-from idvrl_fem.forms.actuators import interpolated, read_actuators
-from idvrl_fem.forms.in_time import parts_in_time
+from idvrl_fem.forms.actuators import read_actuators
+from idvrl_fem.forms.assembling import Assembly
+from idvrl_fem.forms.derivatives import model_with_derivatives
+from idvrl_fem.forms.differences import model_with_differences, step_value
+from idvrl_fem.forms.expressions import terminals_of
 from idvrl_fem.forms.layout import Layout
-from idvrl_fem.forms.model import Model
+from idvrl_fem.forms.model import Model, Script
 from idvrl_fem.forms.problem import FormEquation, FormProblem
-from idvrl_fem.forms.residual import Split, rate_of_cost, split_residual
-from idvrl_fem.forms.system import System
-from idvrl_fem.forms.variables import flat, set_flat, terminals_of
-from idvrl_fem.model.parameters import names_in
-from idvrl_fem.model.parts import Target
+from idvrl_fem.forms.starts import checked_draw
+from idvrl_fem.forms.system import CLOCKS, Setting
+from idvrl_fem.model.formula import normal
+from idvrl_fem.model.parameters import is_free_name, names_in
+from idvrl_fem.model.parts import Start, Target
 from idvrl_fem.model.problem import quiet_by_default
-from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.log import Log
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 _log = Log(__name__)
 
 
+def pose_script(
+    script: Script, u_old: Any, fields: Any, tags: Any, actuators: Any, bounds: Any, **more: Any
+) -> FormProblem:
+    start, step = more.get("start", Start()), more.get("time_step")
+    if isinstance(start, ufl.core.expr.Expr) or (isinstance(start, Start) and start.value != 0):
+        raise InputError(
+            "u holds the start. `start` takes only noise and warm_up here, or is a function that "
+            "draws a field"
+        )
+    if u_old is not None or script.library.is_constant(step):
+        more["time_step"] = step_value(script, step)
+    if u_old is None:
+        model = model_with_derivatives(script)
+    else:
+        model = model_with_differences(script, u_old, step)
+    names = ("u", "velocity") if model.has_velocity and fields is None else fields
+    forms = [it for it in (script.form, script.cost) if it is not None]
+    layout = Layout(script.library, model.variables.space, names, forms, tags)
+    return pose(model, layout, actuators, bounds, **more)
+
+
 def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any) -> FormProblem:
     """`more` are the other keys of a problem."""
-    variables = model.variables
-    split = split_residual(model.residual, variables)
-    evolving = _evolving(split, layout)
-    with_rate = np.unique(layout.parts[evolving]).tolist()
+    variables, draw = model.variables, None
+    if callable(more.get("start")):
+        draw = checked_draw(more.pop("start"), variables)
+        variables.start = draw(np.random.default_rng(0))
+    usual = variables.usual[CLOCKS:].tolist()
+    step = more["time_step"] if model.difference else None
+    assembly = Assembly(model, layout, Setting(tuple(usual), (False,) * len(usual), step), draw)
+    with_rate = assembly.with_rate
     driven = [1] if model.has_velocity else with_rate
     parts, profiles, forced = read_actuators(actuators, bounds, layout, variables, driven)
     forced = forced or driven
-    held_at, moving = _dirichlet_values(model)
-    held = _pinned(held_at(0.0), split, layout, with_rate, variables.start)
-    of_walls = (parts_in_time(value, variables) for _, value, _ in model.conditions)
-    system = System(
-        layout.elements(forced),
-        split.rate,
-        split.stiffness,
-        split.load + model.load,
-        evolving,
-        np.where(np.isnan(held), variables.start, held),
-        held,
-        moving,
-        profiles,
-        held_at if moving.any() else None,
-        split.drive,
-        split.remainder,
-        None if model.cost is None else rate_of_cost(model.cost, variables),
-        split.in_time._replace(of_others=sum(of_walls, split.in_time.of_others)),
-    )
+    system = assembly.system(layout.elements(forced), profiles)
+    constants = dict(zip(variables.names, usual, strict=True))
+    more["parameters"] = _with_defaults(more.get("parameters", {}), constants, parts, layout)
     targets = _on_each_component(more.pop("targets", ()), layout)
     forms = [model.residual] if model.cost is None else [model.residual, model.cost]
     scalars = [k for k in with_rate if len(layout.fields[k]) == 1]
@@ -64,7 +74,9 @@ def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any)
         with_rate=layout.fields_of(with_rate),
         driven=layout.fields_of(forced),
         drawn=layout.fields[[*aimed_at, *scalars, *with_rate][0]],
-        varies=bool(moving.any()) or any(variables.t in terminals_of(form) for form in forms),
+        varies=bool(system.held_at) or any(variables.t in terminals_of(form) for form in forms),
+        constants={name: name for name in constants},
+        has_own_scheme=bool(model.difference),
     )
     if model.cost is None and not targets:
         more = quiet_by_default(more)
@@ -80,13 +92,29 @@ def pose(model: Model, layout: Layout, actuators: Any, bounds: Any, **more: Any)
     return problem.signed()
 
 
+def _with_defaults(
+    parameters: Any, constants: dict[str, float], actuators: Sequence[Any], layout: Layout
+) -> Any:
+    """A named Constant that nothing drives is a parameter with its present value."""
+    if not isinstance(parameters, dict):
+        return parameters
+    for name in constants:
+        if not (
+            isinstance(name, str)
+            and is_free_name(name, layout.fields_of(range(len(layout.fields))))
+        ):
+            raise InputError(f"constants: '{name}' is taken, or is no single word. Rename it")
+    taken = {normal(str(it)) for it in (*parameters, *(part.name for part in actuators))}
+    return {name: it for name, it in constants.items() if normal(name) not in taken} | parameters
+
+
 def _check_keys(problem: FormProblem) -> None:
     for name in sorted(
         set(problem.ranges) - names_in(problem.expanded().model_copy(update={"parameters": {}}))
     ):
         raise InputError(
-            f"parameters: nothing uses the range '{name}'. Formulas can, as in a Target's value, "
-            "but it cannot stand for a Constant of the form"
+            f"parameters: nothing uses the range '{name}'. If it stands for a Constant of the "
+            f'form, name that: constants={{"{name}": ...}}'
         )
     noise = problem.noise
     if math.isfinite(noise.rho) and not (noise.fluctuation or "rho" in noise.model_fields_set):
@@ -95,58 +123,6 @@ def _check_keys(problem: FormProblem) -> None:
             "noise=Noise(rho=float('inf')) for none",
             noise.rho,
         )
-
-
-def _evolving(split: Split, layout: Layout) -> Bools:
-    has_rate = abs(split.rate).sum(axis=0) > 0
-    if split.remainder and split.remainder.rate is not None:  # It may vanish in places at first.
-        return np.isin(layout.parts, layout.parts[has_rate])
-    return np.asarray(has_rate)
-
-
-def _as_field(value: Any, shape: tuple[int, ...]) -> Any:
-    """Firedrake would copy a plain number into each coefficient, also where those are moments."""
-    if not isinstance(value, ufl.classes.RealValue):
-        return value
-    return fd.Constant(np.full(shape, float(value)))
-
-
-def _dirichlet_values(model: Model) -> tuple[Callable[[float], Floats], Bools]:
-    """The values at a time, with NaN where there are none, and which of them change."""
-    variables, values = model.variables, fd.Function(model.variables.space)
-    conditions = [
-        where.reconstruct(V=part, g=_as_field(value, part.value_shape))
-        for part, value, where in model.conditions
-    ]
-
-    def applied(conditions: list[Any], t: float) -> Floats:
-        variables.set_time(t)
-        set_flat(values, np.full(len(variables.start), np.nan))
-        for condition in conditions:
-            condition.apply(values)
-        return flat(values)
-
-    changing = [
-        condition
-        for condition, (_, value, _) in zip(conditions, model.conditions, strict=True)
-        if variables.t in terminals_of(value)
-    ]
-    return lambda t: applied(conditions, t), ~np.isnan(applied(changing, 0.0))
-
-
-def _pinned(
-    held: Floats, split: Split, layout: Layout, with_rate: list[int], start: Floats
-) -> Floats:
-    """A field that is known up to a constant, as an enclosed flow's pressure, keeps one value."""
-    is_free = np.isnan(held)
-    for part, subspace in enumerate(layout.subspaces):
-        own = np.flatnonzero(layout.parts == part)
-        if part not in with_rate and not subspace.value_shape and is_free[own].all():
-            block, ones = split.stiffness[is_free][:, own], interpolated(fd.Constant(1), subspace)
-            if np.abs(block @ ones).max() < 1e-10 * (abs(block) @ np.abs(ones)).max():
-                place = own[np.abs(ones).argmax()]
-                held[place] = start[place]
-    return held
 
 
 def _on_each_component(targets: Any, layout: Layout) -> list[Target]:

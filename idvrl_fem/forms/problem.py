@@ -1,4 +1,4 @@
-"""A problem whose equation the user has written in Firedrake."""
+"""A problem whose equation the user has written in UFL."""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Self
@@ -6,16 +6,20 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BeforeValidator, Field, InstanceOf, PlainSerializer, model_validator
 
 from idvrl_fem.forms.system import System
+from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.equation import Equation, PointValues, Term
 from idvrl_fem.model.parts import Actuator
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.spec import Count, Listed, Names, Typed
-from idvrl_fem.model.values import Value
+from idvrl_fem.model.values import Value, variables_of
 from idvrl_fem.runtime.arrays import Batch
 
 
 class FormEquation(Equation, name="ufl"):
-    """What a run folder can say of the model. Pictures show the length of the fields `drawn`."""
+    """What a run folder can say of the model. Pictures show the length of the fields `drawn`.
+
+    `constants` has a formula for each named Constant. With `u_old`, it `has_own_scheme`.
+    """
 
     element: str
     names: Names
@@ -24,6 +28,8 @@ class FormEquation(Equation, name="ufl"):
     drawn: Names
     varies: bool = False
     extra_source: Value = 0.0
+    constants: dict[str, Value] = Field(default_factory=dict)
+    has_own_scheme: bool = False
 
     @property
     def fields(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -110,4 +116,9 @@ class FormProblem(Problem):
         numbers = [it.function for it in self.actuators if it.function is not None]
         if self.system is not None and max(numbers, default=-1) >= len(self.system.profiles):
             raise ValueError("an actuator belongs to another model")
+        if self.equation.has_own_scheme and self.scheme == "midpoint":
+            raise ValueError("scheme: a residual with u_old is its own scheme. Leave this out")
+        for name, value in self.expanded().equation.constants.items():
+            for other in variables_of(value) & {*AXES, *self.equation.fields}:
+                raise ValueError(f"parameters: {name} is a Constant, and cannot depend on {other}")
         return self

@@ -46,20 +46,25 @@ def with_middles(dynamics: Dynamics, late: Ints, reach: float) -> Dynamics:
 
 
 @np.errstate(all="ignore")
-def before_the_start(dynamics: Dynamics, start: Floats, time_step: float) -> Floats:
-    """The state half a step before it, as the first two steps with no control foretell it."""
+def before_the_start(dynamics: Dynamics, start: Floats, time_step: float, usual: Floats) -> Floats:
+    """The state half a step before it, as the first two steps with no control foretell it.
+
+    `usual` has the inputs and the ranges at rest.
+    """
     reach, host = time_step / 2, Host(np.float64)
     add = dynamics.terms and dynamics.terms.on(host, reach)
     factors = Factors(dynamics.rate + reach * dynamics.stiffness)
 
     def middle(state: Floats, t: float) -> Floats:
         load = dynamics.load + (dynamics.loads(t) if dynamics.loads else 0)
+        if dynamics.inputs is not None:
+            load = load + dynamics.inputs @ usual[: dynamics.inputs.shape[1]]
         before, y, right = (host.zeros(len(state), LANES) for _ in range(3))
         before[:], y[:], last = state[:, None], state[:, None], np.inf
         for _ in range(_MOST_SWEEPS if add else 1):
             right[:] = (dynamics.rate @ state + reach * load)[:, None]
             if add:
-                add(y, StepContext(t, before, host.zeros(0, LANES)), right)
+                add(y, StepContext(t, before, np.tile(usual[:, None], LANES)), right)
             found = factors.solve(right[:, :1])
             if not (change := np.abs(found - y[:, :1]).max()) < last:
                 break

@@ -17,16 +17,23 @@ from idvrl_fem.spaces.space import Space
 # The times from a state back to its step's start, and on to its end.
 Span = tuple[float, float]
 ANY_SPAN = 1e-6, 0.0
+CLOCKS = 3  # The time and the span.
 
 
 class Kernel(Protocol):
-    """A form of the state, its rate of change and the time. All arrays are float64 batches."""
+    """A form of the state and its rate of change. All arrays are float64 batches.
+
+    The rows of `numbers` are the time and the span, which all rollouts share, and then the named
+    Constants. `usual` has their values at the start.
+    """
+
+    usual: Floats
 
     @property
     def rows(self) -> int: ...
 
     def __call__(
-        self, host: Host, state: Floats, rate: Floats, t: float, out: Floats, span: Span = ANY_SPAN
+        self, host: Host, state: Floats, rate: Floats, numbers: Floats, out: Floats
     ) -> None:
         """Add its value to `out`."""
 
@@ -36,7 +43,9 @@ def value_of(kernel: Kernel, state: Floats, t: float) -> Floats:
     host = Host(np.float64)
     states, rates = host.zeros(len(state), LANES), host.zeros(len(state), LANES)
     states[:], out = state[:, None], host.zeros(kernel.rows, LANES)
-    kernel(host, states, rates, t, out)
+    numbers = np.tile(kernel.usual[:, None], LANES)
+    numbers[0] += t
+    kernel(host, states, rates, numbers, out)
     return np.array(out[:, 0])
 
 
@@ -44,13 +53,35 @@ def value_of(kernel: Kernel, state: Floats, t: float) -> Floats:
 class Remainder:
     """What the constant matrices miss of the residual: `kernel` − `stiffness` u − `rate` u̇.
 
-    `rate` is None if the kernel does not read u̇.
+    `rate` is None if the kernel does not read u̇. It `has_capacity` if it holds a term with u̇ in
+    which the field is stored.
     """
 
     kernel: Kernel
     stiffness: Sparse
     rate: Sparse | None
     pattern: Sparse
+    has_capacity: bool = False
+
+
+class Setting(NamedTuple):
+    """The named Constants' usual values, which of them vary, and the step of a user's scheme."""
+
+    constants: tuple[float, ...] = ()
+    varying: tuple[bool, ...] = ()
+    time_step: float | None = None
+
+
+class Slopes(NamedTuple):
+    """How the load and the Dirichlet values change with the varying Constants, a column for each.
+
+    `held_change` gives what is not linear: from a time and a batch of the Constants' values, to
+    the change at the `moving` coefficients.
+    """
+
+    of_load: Sparse
+    of_held: Sparse
+    held_change: Callable[[float, Floats], Floats] | None = None
 
 
 class InTime(NamedTuple):
@@ -96,7 +127,9 @@ class System:
     """`rate` u̇ + `stiffness` u + `remainder` + `drive`(t) = `load` + control and noise.
 
     `held` has the Dirichlet values, and NaN elsewhere. `held_at` gives them at a time, if some
-    change: those are `moving`. The rows of `profiles` are the actuators' coefficients.
+    change. Those that are `moving` stay among the unknowns. The rows of `profiles` are the
+    actuators' coefficients. It holds for one `setting`, and `rebuilt` gives it for another. `draw`
+    gives a random start.
     """
 
     elements: Elements
@@ -113,6 +146,11 @@ class System:
     remainder: Remainder | None = None
     cost: RateOfCost | None = None
     in_time: InTime = field(default_factory=InTime)
+    slopes: Slopes | None = None
+    setting: Setting = field(default_factory=Setting)
+    rebuilt: Callable[[Setting], "System"] | None = None
+    draw: Callable[[np.random.Generator], Floats] | None = None
+    engine: str = "firedrake"
 
     @classmethod
     def nodal(
@@ -161,4 +199,4 @@ class System:
 
 
 def _refuse_to_pickle() -> NoReturn:
-    raise InputError("a Firedrake model cannot be pickled. Pose it again in each process")
+    raise InputError("a model from UFL cannot be pickled. Pose it again in each process")

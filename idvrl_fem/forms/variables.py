@@ -1,89 +1,109 @@
-"""Our own state, rate and clock, which take the place of the user's in their forms."""
+"""Our own state, rate, clock and Constants, which take the place of the user's in their forms."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.corealg.traversal import traverse_unique_terminals
 
-from idvrl_fem.forms.system import ANY_SPAN, Span
+from idvrl_fem.forms.expressions import component_names, shaped, terminals_of
+from idvrl_fem.forms.library import Library
+from idvrl_fem.forms.system import ANY_SPAN, CLOCKS, Setting
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
-
-
-def flat(function: Any) -> Floats:
-    """The coefficients, in the order of an assembled matrix."""
-    return np.concatenate([part.dat.data_ro.ravel() for part in function.subfunctions], dtype=float)
-
-
-def set_flat(function: Any, values: Floats) -> Any:
-    for part in function.subfunctions:
-        own = part.dat.data
-        own[:], values = values[: own.size].reshape(own.shape), values[own.size :]
-    return function
-
-
-def terminals_of(given: Any) -> set[Any]:
-    parts = [it.integrand() for it in given.integrals()] if isinstance(given, ufl.Form) else [given]
-    return {terminal for part in parts for terminal in traverse_unique_terminals(part)}
 
 
 class Variables:
     """The user's objects are never changed, and what they do to them later changes nothing here.
 
-    `span` holds two `Constant`s: the times from the state back to its step's start, and to its end.
+    `numbers` are scalar Constants, in the order of a kernel's: the time, the `span`, and the named
+    ones' components. `usual` has their values, and those of `varying` may differ from them.
     """
 
-    def __init__(self, u: Any, t: Any, span: tuple[Any, ...] = ()) -> None:
-        if t is not None and not (
-            (isinstance(t, fd.Constant) and not t.ufl_shape)
-            or (isinstance(t, fd.Function) and t.ufl_element().family() == "Real")
-        ):
+    def __init__(
+        self, library: Library, u: Any, t: Any = None, constants: Mapping[str, Any] | None = None
+    ) -> None:
+        if t is not None and not (library.is_constant(t) and not t.ufl_shape):
             raise InputError("t must be the Constant that stands for time in the form")
-        self.space, self.start = u.function_space(), flat(u)
-        self.first_time = 0.0 if t is None else float(t)
-        self.state, self.rate = fd.Function(self.space), fd.Function(self.space)
-        self.t = fd.Constant(0.0)
-        self._own = {u: self.state, self.rate: self.rate} | ({} if t is None else {t: self.t})
-        self.span = span
-        self._own |= {it: it for it in span}
-        self._pieces = set(u.subfunctions) - {u}
+        self.library, self.space, self.start = library, u.ufl_function_space(), library.flat(u)
+        self.state, self.rate = library.function(self.space), library.function(self.space)
+        self.numbers = [library.constant(self.space, 0.0) for _ in range(CLOCKS)]
+        self.t, self.span = self.numbers[0], tuple(self.numbers[1:])
+        self.usual = np.array([0.0 if t is None else library.value(t).item(), *ANY_SPAN])
+        self._u, self._own = u, {u: self.state} | ({} if t is None else {t: self.t})
+        self.names: list[str] = []
+        self.varying: set[Any] = set()
+        for name, constant in (constants or {}).items():
+            self._add_constant(name, constant)
+        self._own |= {it: it for it in (self.state, self.rate, *self.numbers)}
         if not np.isfinite(self.start).all():
             raise InputError("the start is not finite at every node")
         self.rewind()
 
-    def set_time(self, t: float, span: Span = ANY_SPAN) -> None:
-        for constant, value in zip(
-            (self.t, *self.span), (self.first_time + t, *span), strict=False
-        ):
-            constant.assign(value)
+    def _add_constant(self, name: str, constant: Any) -> None:
+        if not self.library.is_constant(constant):
+            raise InputError(
+                f"constants: '{name}' must be a Constant, not {type(constant).__name__}"
+            )
+        if constant in self._own:
+            raise InputError(f"constants: '{name}' is the time, or has another name already")
+        names = component_names(name, constant.ufl_shape)
+        own = [self.library.constant(self.space, 0.0) for _ in names]
+        self._own[constant] = shaped(own, constant.ufl_shape)
+        self.names, self.numbers = self.names + names, self.numbers + own
+        self.usual = np.append(self.usual, self.library.value(constant))
+
+    @property
+    def named(self) -> list[Any]:
+        return self.numbers[CLOCKS:]
+
+    def name_of(self, constant: Any) -> str | None:
+        """Of a user's scalar Constant."""
+        own = self._own.get(constant)
+        return next(
+            (name for name, it in zip(self.names, self.named, strict=True) if it is own), None
+        )
+
+    def settle(self, setting: Setting) -> None:
+        span = ANY_SPAN if setting.time_step is None else (setting.time_step, 0.0)
+        self.usual = np.array([self.usual[0], *span, *setting.constants])
+        self.varying = {
+            it for it, varies in zip(self.named, setting.varying, strict=True) if varies
+        }
+        self.rewind()
+
+    def set_numbers(self, numbers: Floats) -> None:
+        for constant, value in zip(self.numbers, numbers, strict=True):
+            self.library.assign(constant, value)
 
     def rewind(self) -> None:
-        set_flat(self.state, self.start)
-        self.rate.zero()
-        self.set_time(0.0)
+        self.library.set_flat(self.state, self.start)
+        self.library.set_flat(self.rate, 0 * self.start)
+        self.set_numbers(self.usual)
 
-    def changes_in(self, terminals: set[Any]) -> bool:
-        """Whether the user's u or t is among them."""
-        return any(self._own.get(it) is own for it in terminals for own in (self.state, self.t))
+    def changes_in(self, expression: Any) -> bool:
+        """Whether it holds the user's u or t, or a named Constant."""
+        own = (self._own[it] for it in terminals_of(expression) if it in self._own)
+        return any(terminals_of(it) & {self.state, *self.numbers} for it in own)
 
     def adopt(self, given: Any) -> Any:
         """The form or expression in our variables, with copies of all other data."""
+        library = self.library
         for terminal in terminals_of(given) - set(self._own):
-            if terminal in self._pieces:
-                raise InputError("write the model with split(u), not with u.subfunctions or u.sub")
-            if isinstance(terminal, fd.Function):
-                self._own[terminal] = terminal.copy(deepcopy=True)
-            elif isinstance(terminal, fd.Constant):
-                self._own[terminal] = fd.Constant(
-                    terminal.dat.data_ro.reshape(terminal.ufl_shape).copy()
-                )
+            if library.is_function(terminal):
+                if library.is_view(terminal, self._u):
+                    raise InputError(
+                        "write the model with ufl.split(u), not with u.subfunctions, u.split() or "
+                        "u.sub"
+                    )
+                self._own[terminal] = library.copy(terminal)
+            elif library.is_constant(terminal):
+                self._own[terminal] = library.constant(self.space, library.value(terminal))
         return ufl.replace(given, self._own)
 
 
-def without_operators(form: Any, *changing: Any) -> Any:
+def without_operators(library: Library, form: Any, *changing: Any) -> Any:
     """An `interpolate` of data becomes a Function. No kernel can hold one of what is `changing`."""
     found = {}
     for operator in extract_type(form, ufl.classes.BaseFormOperator):
@@ -91,12 +111,10 @@ def without_operators(form: Any, *changing: Any) -> Any:
         if not is_plain or any(
             isinstance(it, ufl.Argument) or it in set(changing) for it in terminals
         ):
-            name = (
-                "interpolate(...) of u, t or an argument" if is_plain else type(operator).__name__
-            )
+            name = "interpolate(...) of u, t, a named Constant or an argument"
             raise InputError(
-                f"{name} cannot stand in a form. Write the expression itself, or make it a field "
-                "of a mixed space"
+                f"{name if is_plain else type(operator).__name__} cannot stand in a form. Write "
+                "the expression itself, or make it a field of a mixed space"
             )
-        found[operator] = fd.assemble(operator)
+        found[operator] = library.assembled_operator(operator)
     return ufl.replace(form, found) if found else form

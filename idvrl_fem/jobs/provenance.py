@@ -10,7 +10,16 @@ from typing import Any
 from idvrl_fem import __version__
 from idvrl_fem.model.settings import Training
 
-_PACKAGES = ("numpy", "scipy", "numba", "torch", "scikit-fem", "firedrake", "pyvista")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "torch",
+    "scikit-fem",
+    "firedrake",
+    "fenics-dolfinx",
+    "pyvista",
+)
 
 
 def installed_version(package: str) -> str | None:

@@ -20,7 +20,7 @@ from idvrl_fem.learning.paired.placement.search import PlacementSearch, Placemen
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
-from idvrl_fem.rollout.protocols import Simulator
+from idvrl_fem.rollout.protocols import Simulator, name_of
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import problem_store
 from idvrl_fem.runtime.log import Log
@@ -71,7 +71,7 @@ class Setup:
         return []
 
     def summary(self, objective: float, idle: float) -> dict[str, Any]:
-        name = type(self.simulator).__name__
+        name = name_of(self.simulator)
         return {"problem": name, "backend": None, "engine": None, "dofs": None}
 
 

@@ -27,7 +27,7 @@ def remesh(problem: Problem, mesh: Mesh | str | Path | None, resolution: int | N
     if mesh is None and resolution is None:
         return problem
     if problem.is_discrete:
-        raise InputError("a problem that was posed in Firedrake runs only on its own mesh")
+        raise InputError("a problem that was posed in UFL runs only on its own mesh")
     if resolution is not None:
         if mesh is not None or problem.mesh.grid is None:
             raise InputError("--resolution refines a box, not a mesh file. Give a finer --mesh")

@@ -36,7 +36,7 @@ class Training(Spec):
     """A problem's default settings. Arguments of `train` and command-line options override them."""
 
     backend: Literal["fem", "fd"] = "fem"
-    engine: Literal["auto", "firedrake", "skfem"] = "auto"
+    engine: Literal["auto", "firedrake", "dolfinx", "skfem"] = "auto"
     degree: Annotated[Count, Field(ge=1, le=3)] | None = None
     element: Literal["cg", "dg"] = "cg"
     cells: Literal["simplices", "own"] = "simplices"

@@ -45,6 +45,8 @@ class Optimum:
 def why_unknown(plant: Plant, budget: float) -> str | None:
     if plant.ranges:
         return "some parameters differ between rollouts"
+    if plant.start.draw:
+        return "the start is drawn by a function"
     if plant.dynamics.terms or any(channel.varying_gain for channel in plant.channels):
         return "a term is nonlinear, or a coefficient or the gain depends on the state or on time"
     if np.isfinite([*plant.drive.bounds, plant.drive.reach]).any():

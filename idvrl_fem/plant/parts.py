@@ -52,7 +52,7 @@ class AddTerms(Protocol):
 class Terms(Protocol):
     """The part f of a plant that no constant matrix holds, for a whole batch at once.
 
-    If it `is_ours`, it shares nothing with Firedrake, and two threads may each run one.
+    If it `is_ours`, it shares nothing with a user's library, and two threads may each run one.
     """
 
     is_ours: ClassVar[bool]
@@ -60,6 +60,10 @@ class Terms(Protocol):
     @property
     def reads_rate(self) -> bool:
         """Whether f depends on the state's rate of change. It cannot be explicit then."""
+
+    @property
+    def has_capacity(self) -> bool:
+        """Whether what a step stores is nonlinear in the state. Its balance is then checked."""
 
     @property
     def pattern(self) -> Sparse:
@@ -129,7 +133,7 @@ class Start:
     """`noise` is added to each evolving unknown, after `warm_up` steps with no control.
 
     `typical` is a state of the size that control is likely to bring about. `drift` adds what
-    depends on the ranges.
+    depends on the ranges, and `draw` a random part of the user's own.
     """
 
     state: Floats
@@ -137,3 +141,4 @@ class Start:
     noise: float
     warm_up: int
     drift: Callable[[Backend], OfState] | None = None
+    draw: Callable[[np.random.Generator], Floats] | None = None

@@ -90,7 +90,8 @@ class Plant:
     @property
     def is_deterministic(self) -> bool:
         """But for the choice among the starts of a warm-up."""
-        return self.rho == np.inf and not (self.ranges or self.start.noise or self.readings.noise)
+        is_drawn = self.ranges or self.start.noise or self.start.draw
+        return self.rho == np.inf and not (is_drawn or self.readings.noise)
 
     @property
     def shows_state(self) -> bool:

@@ -9,9 +9,10 @@ from idvrl_fem.reporting import grids
 from idvrl_fem.reporting.dataset import Dataset
 from idvrl_fem.reporting.older_runs import completed
 from idvrl_fem.reporting.pictures.wishes import Wishes
+from idvrl_fem.reporting.summary_page import summary_page
 from idvrl_fem.runs import folder
 from idvrl_fem.runs.curve import Curve
-from idvrl_fem.runs.run import StoredRun, result_file
+from idvrl_fem.runs.run import StoredRun, result_file, summary_so_far
 from idvrl_fem.runs.storage import read_arrays
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
@@ -101,6 +102,12 @@ class Result(ABC):
         return drawn(self, kind, Wishes(files, t, cmap, clim, size, name, controlled, figure))()
 
 
+def all_fields(result: Result, controlled: bool) -> Floats:
+    """One rollout, shaped (times, fields, nodes)."""
+    dataset = result._dataset()
+    return dataset.arrays[dataset.case(controlled)]
+
+
 def drawn(result: Result, kind: str, wishes: Wishes) -> Callable[[], Any]:
     """Write the files. What it returns gives the figure, or builds the plotter."""
     from idvrl_fem.reporting.pictures import drawing  # Matplotlib is slow to import.
@@ -131,6 +138,11 @@ class Run(StoredRun, Result):
             read = self._read = stamp, completed(Dataset.load(self.path), self)
         dataset: Dataset = read[1]
         return dataset
+
+    def _repr_html_(self) -> str | None:
+        """For a notebook. An unfinished run shows its plain name."""
+        summary = summary_so_far(self)
+        return summary_page(summary, self.path) if summary else None
 
     def _training(self) -> tuple[dict[str, Any], Curve]:
         return self.summary, Curve.stored(read_arrays(result_file(self, folder.POLICY))[0])

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from idvrl_fem.runtime.arrays import Batch, Floats
+from idvrl_fem.runtime.arrays import Batch, Bools, Floats
 
 
 class Simulator(Protocol):
@@ -117,6 +117,22 @@ class HasNominal(Protocol):
 
 def nominal_of(simulator: Simulator) -> Simulator:
     return simulator.nominal() if isinstance(simulator, HasNominal) else simulator
+
+
+@runtime_checkable
+class Episodic(Protocol):
+    """Its rollouts may begin anywhere, and each costs nothing more once it `has_ended`.
+
+    They run one after the other, and a step of one takes `seconds_per_step`.
+    """
+
+    name: str
+    has_ended: Bools
+    seconds_per_step: float
+
+
+def name_of(simulator: Simulator) -> str:
+    return simulator.name if isinstance(simulator, Episodic) else type(simulator).__name__
 
 
 @runtime_checkable

@@ -13,7 +13,7 @@ import torch
 from idvrl_fem.rollout.protocols import Simulator, takes_tensors
 from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.errors import InputError
-from idvrl_fem.runtime.progress import holding
+from idvrl_fem.runtime.progress import holding, tick
 
 # From the step's number and the observations to the controls.
 Controller = Callable[[int, Batch], Batch]
@@ -98,6 +98,7 @@ def roll_out(
             noise[step], costs[step] = math.nan if projection is None else projection, convert(cost)
             if after_step is not None:
                 after_step(step)
+            tick(step + 1, shape[0])
         controls = to_numpy(controls)
         loads = (simulator.time_step * to_numpy(simulator.gram) @ controls.swapaxes(1, 2)).swapaxes(
             1, 2

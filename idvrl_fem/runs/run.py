@@ -41,7 +41,8 @@ class StoredRun:
     def problem(self) -> Problem:
         if self._record.get("problem") is None:
             raise InputError(
-                f"{self.path}: this run trained on your own simulator, not on a problem"
+                f"{self.path}: this run trained on your own simulator, not on a problem. To "
+                "evaluate it, pass that: evaluate(run, simulator=...)"
             )
         arrays, facts = read_arrays(folder.file_in(self.path, folder.MESH))
         try:
@@ -51,12 +52,6 @@ class StoredRun:
                 f"{self.path / folder.RECORD}: {error}. If the equation is your own, define its "
                 "class first, in Python"
             ) from None
-
-
-def stored_fields(run: StoredRun, controlled: bool) -> tuple[Floats, list[str]]:
-    """Shaped (times, fields, nodes), and their names."""
-    arrays, facts = read_arrays(result_file(run, folder.FIELDS))
-    return arrays["controlled" if controlled else "uncontrolled"], facts["fields"]
 
 
 def result_file(run: StoredRun, name: str) -> Path:

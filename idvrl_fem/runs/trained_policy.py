@@ -44,7 +44,7 @@ class TrainedPolicy(nn.Module):
     """`policy(field, t)` gives the controls. NumPy in gives NumPy out, and tensors give tensors.
 
     `field` holds nodal values in the order of `nodes`, shaped (..., nodes), or (..., fields, nodes)
-    for several fields. It may also be a Firedrake `Function`. `t` is needed if the policy was
+    for several fields. It may also be a UFL `Function`. `t` is needed if the policy was
     trained with time as an input. A recurrent policy also takes its `memory`, which starts as
     None, and returns (controls, memory).
     Set-points are given by name, as in `policy(field, wanted=50.0)`.

@@ -28,6 +28,7 @@ class _Activity:
     started: float = field(default_factory=time.monotonic)
     told: float = field(default_factory=time.monotonic)
     batches: int = 0
+    step: int = 0
 
 
 _activity: contextvars.ContextVar[_Activity | None] = contextvars.ContextVar(
@@ -57,12 +58,13 @@ def caching_in(cache: RolloutCache | None) -> Any:
 
 
 def tick(step: int, steps: int) -> None:
-    """A batch of rollouts has done this step."""
+    """A batch of rollouts has done this step. It may be told twice."""
     if (stop := _stop.get()) and stop.is_set():
         raise KeyboardInterrupt
     if (activity := _activity.get()) is None:
         return
-    activity.batches += step == 1
+    activity.batches += step == 1 and activity.step != 1
+    activity.step = step
     if (now := time.monotonic()) - activity.told > _SECONDS_BETWEEN_LINES:
         activity.told, seconds = now, now - activity.started
         _log.info(

@@ -34,7 +34,7 @@ class Newton:
         self._subtract = self._host.operator(-plant.step_matrix)
         self._jacobians = Jacobians(plant, self._host, self._add)
         self._balancer = None
-        if plant.dynamics.terms.reads_rate:
+        if plant.dynamics.terms.has_capacity:
             self._balancer = Balancer(plant, self._host, self._add, self._jacobians)
         rows = np.flatnonzero(plant.dynamics.evolving)
         self._watched = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows

@@ -56,9 +56,11 @@ class FieldSimulator:
         )
         self._attach(plant, Stepper(plant, backend, threads))
         drift = plant.start.drift and plant.start.drift(backend)
-        self._starts = Starts(plant.start.state[:, None] if starts is None else starts, drift)
-        if plant.start.warm_up and starts is None:
-            self._starts = warmed_up(self.integrator, self._starts)
+        cold = Starts(plant.start.state[:, None], drift, plant.start.draw)
+        if starts is None:
+            self._starts = warmed_up(self.integrator, cold) if plant.start.warm_up else cold
+        else:
+            self._starts = Starts(starts, drift, None if plant.start.warm_up else cold.draw)
 
     def _attach(self, plant: Plant, stepper: Stepper) -> None:
         drive, self.integrator = plant.drive, Integrator(plant, self.backend, stepper)
@@ -80,7 +82,7 @@ class FieldSimulator:
         """In a pair, start and sensor noise are the same, and the forcing noise is mirrored."""
         scenario, starts = self._scenario, self._starts
         if scenario.quiet:
-            starts = replace(starts, states=starts.states[:, :1])
+            starts = replace(starts, states=starts.states[:, :1], draw=None)
         self.integrator.begin(
             seed, rollouts, scenario.paired, starts, scenario.parameters, scenario.quiet
         )
@@ -159,7 +161,8 @@ class FieldSimulator:
         """None unless steps are long and one such batch leaves a core idle."""
         has_room = self._place[1] > padded(rollouts) // LANES and not self.takes_tensors
         terms, is_own = self.plant.dynamics.terms, self.plant.solver.method != "petsc"
-        is_safe = is_own and not self.plant.cost.functional and (terms is None or terms.is_ours)
+        is_safe = is_own and not (self.plant.cost.functional or self.plant.start.draw)
+        is_safe = is_safe and (terms is None or terms.is_ours)
         return self.copy() if has_room and is_safe and self.plant.size > _LONG_STEPS else None
 
     def like(self, plant: Plant, starts: Floats | None = None) -> "FieldSimulator":

@@ -17,7 +17,7 @@ from idvrl_fem.spaces.space import Form, Quadrature, Space
 
 class Revolved(Space):
     def __init__(self, plane: Space, radial_axis: int, is_spherical: bool = False) -> None:
-        self._plane, self._axis, self.engine = plane, radial_axis, plane.engine  # type: ignore[misc]
+        self._plane, self._axis, self.engine = plane, radial_axis, plane.engine
         self.mesh, self.element, self.degree = plane.mesh, plane.element, plane.degree
         self.nodes, self.size, self._is_spherical = plane.nodes, plane.size, is_spherical
 

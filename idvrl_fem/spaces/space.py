@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -81,7 +81,7 @@ def _towards_their_cells(nodes: Floats, cell_nodes: Ints) -> Floats:
 class Space(ABC):
     """Scalar functions with a value at each of `nodes`. Shapes and names refer to `mesh`."""
 
-    engine: ClassVar[str]
+    engine: str
     mesh: Mesh
     element: str
     degree: int

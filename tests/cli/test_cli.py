@@ -61,6 +61,7 @@ def test_help_imports_nothing_slow():
         "numba",
         "scipy",
         "firedrake",
+        "dolfinx",
         "matplotlib",
         "pyvista",
         "meshio",

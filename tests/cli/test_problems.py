@@ -11,6 +11,7 @@ import pytest
 import idvrl_fem as iv
 import problems
 from idvrl_fem.jobs.plants import build_plant, with_settings
+from idvrl_fem.spaces.choose import ENGINE_TITLES
 from problems.heat2d import problem as heat2d
 from tests.helpers import QUICK, SPACES, python
 
@@ -26,9 +27,7 @@ def test_the_main_job(space):
     # On the paper's grid, its time step is just long enough to earn this warning.
     said = [it for it in done.stderr.splitlines() if space != "fd" or "not resolved" not in it]
     assert (done.returncode, said) == (0, [])
-    assert {"firedrake": "Firedrake", "skfem": "scikit-fem", "fd": "finite differences"}[
-        space
-    ] in done.stdout
+    assert ENGINE_TITLES[space] in done.stdout
     assert done.stdout.endswith("open report.html.\n")
     summary = json.loads(Path("runs/heat2d/summary.json").read_text())
     assert (summary["format"], summary["engine"], summary["dofs"]) == (3, space, 1024)

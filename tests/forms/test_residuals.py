@@ -154,6 +154,6 @@ def test_a_cost_is_the_functional_at_each_steps_end(forms, power):
 
 def test_a_form_that_cannot_be_vectorised_still_runs(forms, monkeypatch, caplog):
     quick = film(forms.simulator(forms.shocks().problem))
-    monkeypatch.setattr("idvrl_fem.forms.kernels._vectorised", lambda *_: 1 / 0)
+    monkeypatch.setattr("idvrl_fem.forms.firedrake.kernels._vectorised", lambda *_: 1 / 0)
     np.testing.assert_allclose(film(forms.simulator(forms.shocks().problem)), quick, atol=1e-6)
     assert "assembles it for each rollout" in caplog.text

@@ -72,8 +72,8 @@ def test_auto_falls_back_from_a_firedrake_that_does_not_work(fault, monkeypatch)
 
     find = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda it: it == "firedrake" or find(it))
-    stand_in = types.SimpleNamespace(FiredrakeSpace=Broken, native_space=None)
-    for name in ("firedrake_space", "native.from_mesh"):
+    stand_in = types.SimpleNamespace(FiredrakeSpace=Broken, FiredrakeGeometry=None)
+    for name in ("firedrake_space", "native.firedrake_geometry"):
         monkeypatch.setitem(sys.modules, f"idvrl_fem.spaces.{name}", stand_in)
     found = iv.simulate(rod(), engine="auto", verbose=False)
     assert "using scikit-fem" in found.warnings[0]

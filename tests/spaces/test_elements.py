@@ -6,9 +6,9 @@ import pytest
 import idvrl_fem as iv
 from idvrl_fem import Dirichlet, Heat, Start, box
 from tests.discretize.test_convergence import decay_error
-from tests.helpers import QUIET, final, rod, settings_for, simulate, simulator_of, slope
+from tests.helpers import LIBRARIES, QUIET, final, rod, settings_for, simulate, simulator_of, slope
 
-pytestmark = pytest.mark.firedrake
+pytestmark = pytest.mark.parametrize("engine", LIBRARIES)
 KINDS = {
     "P3": {"degree": 3},
     "Q2": {"degree": 2, "cells": "own"},
@@ -19,11 +19,10 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
-def test_rate_in_space(kind):
+def test_rate_in_space(kind, engine):
     cells, degree = np.array([6, 12, 24]), KINDS[kind]["degree"]
     mesh_and_settings = (
-        (box(size=[2.0, 3.0], points=n + 1), settings_for("firedrake", **KINDS[kind]))
-        for n in cells
+        (box(size=[2.0, 3.0], points=n + 1), settings_for(engine, **KINDS[kind])) for n in cells
     )
     errors = [decay_error(*pair, 1000, "midpoint") for pair in mesh_and_settings]
     assert slope(1 / cells, errors) == pytest.approx(degree + 1, abs=0.15)
@@ -32,7 +31,7 @@ def test_rate_in_space(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
-def test_the_optimum_and_a_policy_carry_over(kind):
+def test_the_optimum_and_a_policy_carry_over(kind, engine):
     """With every kind of boundary, actuator and target."""
     problem = rod(
         mesh=box(size=[2.0, 1.0], points=(13, 7)),
@@ -48,7 +47,7 @@ def test_the_optimum_and_a_policy_carry_over(kind):
         training=iv.Training(degree=2, time_input=True),
     )
     run = iv.train(problem, iterations=10, **QUIET)
-    summary = iv.evaluate(run, **KINDS[kind], **QUIET).summary
+    summary = iv.evaluate(run, engine=engine, **KINDS[kind], **QUIET).summary
     assert summary["element"] == kind
     assert summary["optimal_objective"] == pytest.approx(run.summary["optimal_objective"], rel=0.01)
     assert summary["objective"] == pytest.approx(run.summary["objective"], rel=0.02)
@@ -72,11 +71,11 @@ def disc(gmsh, size, quadrilaterals):
 
 @pytest.mark.parametrize("quadrilaterals", [False, True])
 @pytest.mark.slow
-def test_a_files_curved_cells_give_the_true_shape(gmsh, quadrilaterals):
+def test_a_files_curved_cells_give_the_true_shape(gmsh, quadrilaterals, engine):
     """−Δu = 4 on the unit disc has u = 1 − r²."""
     mesh, errors = disc(gmsh, 0.5, quadrilaterals), {}
     for cells in ("simplices", "own"):
-        settings = settings_for("firedrake", degree=2, cells=cells)
+        settings = settings_for(engine, degree=2, cells=cells)
         simulator = simulator_of(
             mesh, Heat(heating=4.0), 1e6, 1e6, settings, boundaries=[Dirichlet(on="boundary")]
         )
@@ -92,14 +91,14 @@ def test_a_files_curved_cells_give_the_true_shape(gmsh, quadrilaterals):
     assert again["optimal_objective"] == pytest.approx(run.summary["optimal_objective"], rel=1e-9)
 
 
-def test_hexahedra_hold_a_trilinear_steady_state():
+def test_hexahedra_hold_a_trilinear_steady_state(engine):
     simulator = simulator_of(
         *(
             box(size=[1.0, 2.0, 3.0], points=4),
             Heat(),
             1e9,
             1e9,
-            settings_for("firedrake", cells="own"),
+            settings_for(engine, cells="own"),
         ),
         boundaries=[Dirichlet(on="boundary", value="x * y * z")],
     )
@@ -108,12 +107,12 @@ def test_hexahedra_hold_a_trilinear_steady_state():
     np.testing.assert_allclose(found, points.prod(axis=1), atol=1e-7)
 
 
-def test_a_nonlinear_front_moves_alike_on_every_element():
+def test_a_nonlinear_front_moves_alike_on_every_element(engine):
     fronts = []
     for settings in ({"degree": 2}, KINDS["P3"], {"degree": 2, "element": "dg"}):
         simulator = simulator_of(
             *(box(size=[4.0], points=41), iv.Burgers(viscosity=0.1), 1.0, 0.01),
-            settings_for("firedrake", **settings),
+            settings_for(engine, **settings),
             start=Start(value="0.5 - 0.5 * tanh(2.5 * (x - 2))"),
         )
         x = simulator.space.nodes[:, 0]
@@ -121,7 +120,7 @@ def test_a_nonlinear_front_moves_alike_on_every_element():
     assert max(fronts) < 5e-3
 
 
-def test_what_needs_other_elements_is_refused():
+def test_what_needs_other_elements_is_refused(engine):
     with pytest.raises(iv.InputError, match="periodic condition needs continuous"):
         simulate(rod(boundaries=[iv.Periodic()], training=iv.Training(element="dg")))
     with pytest.raises(iv.InputError, match="on Firedrake"):

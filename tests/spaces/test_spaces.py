@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from idvrl_fem import Heat, Target, box, read_mesh
 from idvrl_fem.spaces.choose import make_space
-from tests.helpers import ENGINES, SPACES_AND_DEGREES, graded, settings_for, simulator_of
+from tests.helpers import ENGINES, LIBRARIES, SPACES_AND_DEGREES, graded, settings_for, simulator_of
 
 MESHES = {
     "interval": lambda: graded(box(size=[3.0], points=9)),
@@ -23,13 +23,13 @@ def assert_same(first, second):
     assert abs(first - second).max() <= 1e-10 * abs(second).max()
 
 
-@pytest.mark.firedrake
+@pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("name", MESHES)
 @pytest.mark.slow
-def test_the_engines_agree(name, degree):
+def test_the_engines_agree(name, degree, library):
     mesh = MESHES[name]()
-    spaces = [space_on(mesh, engine, degree) for engine in ("firedrake", "skfem")]
+    spaces = [space_on(mesh, engine, degree) for engine in (library, "skfem")]
     for form in ("mass", "stiffness", "derivative"):
         assert_same(*(space.assemble(form) for space in spaces))
     by_cell = np.random.default_rng(0).uniform(1, 2, len(mesh.cells))

@@ -30,6 +30,18 @@ MOST_STARTS = 5  # If no two of so many agree, more seldom help.
 LOW_HILL = 0.01  # A rise of this share between two schedules does not part their basins.
 AGREEMENT = 0.03  # Starts that end closer than this share are in equally good basins.
 
+# The actor and critic of an episodic simulator. Actions are from -1 to 1.
+
+FORESIGHT = 10.0, 100.0  # Steps over which costs are discounted. A longer view learns too slowly.
+STEPS_AHEAD = 4  # Of true costs in a target. More carry rewards further, and the exploration too.
+EXPLORATION_SIZES = 0.05, 1.0  # Some episodes stay near the policy, and some try all actions.
+UNBOUNDED_REACH = 3.0  # Times the probing noise, where a control has no bound.
+REPLAYED_VALUES = 4_000_000  # They bound the memory, and the size of a checkpoint.
+UPDATES, MINIBATCH = 600, 256  # For each batch of episodes. They take about a second.
+CRITIC_RATE, TARGET_RATE, SMOOTHING_NOISE = 3e-3, 0.05, 0.1  # TD3's, but for so few updates.
+BEYOND_THE_BOUNDS = 0.01  # This price keeps the actor where a slope can still bring it back.
+ACTOR_PATIENCE, MOST_ACTOR_BATCHES = 10, 150  # Values travel a few dozen steps in each batch.
+
 # Refining
 
 # Far from the optimum, gains on features that hardly vary are guesses, and may destabilise.

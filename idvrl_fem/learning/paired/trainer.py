@@ -13,6 +13,7 @@ from idvrl_fem.learning.checkpoints import flattened, refill
 from idvrl_fem.learning.first_policy import make_policy
 from idvrl_fem.learning.journal import Journal, Outcome
 from idvrl_fem.learning.paired import constants
+from idvrl_fem.learning.paired.actor_critic.stage import ActorCriticStage
 from idvrl_fem.learning.paired.migration import from_format_2
 from idvrl_fem.learning.paired.placement.protocols import MovableParts
 from idvrl_fem.learning.paired.placement.search import PlacementSearch
@@ -33,8 +34,8 @@ from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.ranks import Ranks
 
 _log = Log(__name__)
-_STAGES = "placement", "search", "refine", "polish"
-_PLACEMENT, _SEARCH, _REFINE, _POLISH = range(4)
+_STAGES = "placement", "search", "refine", "polish", "actor-critic"
+_PLACEMENT, _SEARCH, _REFINE, _POLISH, _ACTOR_CRITIC = range(5)
 # Once refining has settled, it may give a truer simulator to go on with.
 Finer = Callable[[Policy, PlacementSearch | None], Simulator | None]
 
@@ -68,6 +69,7 @@ class PairedTrainer:
         self.driver, self._progress = runner.driver, _Progress()
         self._refine = RefineStage(runner)
         self._search = SearchStage(self._refine)
+        self._actor_critic = ActorCriticStage(self._refine)
         self._polish = PolishStage(runner, settings.learning_rate or usual_rate(policy.network))
         self.placement = (
             PlacementSearch(movable, self._refine, self._stage_for) if movable else None
@@ -84,7 +86,9 @@ class PairedTrainer:
                 self._refine.state.finished = not runner.path.width
             else:
                 self._refine.begin()
-                if self.placement or self._search.goes_first():
+                if self.placement or (
+                    not self._actor_critic.is_wanted and self._search.goes_first()
+                ):
                     self._progress.stage = _PLACEMENT if self.placement else _SEARCH
         journal.reach(self._standing())
 
@@ -146,7 +150,12 @@ class PairedTrainer:
             is_over = refine.state.finished
             costs = refine.state.validation if is_over else refine.iterate().plain.costs
             objective = usual_objective(costs)
-            if refine.state.finished:
+            if refine.state.finished or self._actor_critic.takes_over():
+                self._go_on_from_refining()
+        elif progress.stage == _ACTOR_CRITIC:
+            with doing("Learning an actor and a critic"):
+                objective = self._actor_critic.iterate()
+            if self._actor_critic.state.finished:
                 self._go_on_from_refining()
         else:
             objective = usual_objective(self._polish.iterate().plain.costs)
@@ -168,7 +177,10 @@ class PairedTrainer:
 
     def _go_on_from_refining(self) -> None:
         is_warm = self._stays_in_its_basin()
-        if not is_warm and self._search.wants_another():
+        has_actor = self._actor_critic.is_wanted
+        if has_actor and not self._actor_critic.state.finished:
+            self._progress.stage = _ACTOR_CRITIC
+        elif not (is_warm or has_actor) and self._search.wants_another():
             self._progress.stage = _SEARCH
         elif self._finer and (simulator := self._finer(self.policy, self.placement)):
             self._journal.note("The coarser mesh is wrong about this policy, and is refined.")
@@ -196,6 +208,8 @@ class PairedTrainer:
     def _return_to_the_best(self) -> None:
         if self.is_polishing:
             self._polish.return_to_the_best()
+        elif self._actor_critic.is_running:
+            self._actor_critic.return_to_the_best()
         elif self._search.is_ahead():
             self._search.return_to_the_best()
 
@@ -225,12 +239,14 @@ class PairedTrainer:
             )
         search = self._search.state
         was_searching = bool(len(search.objectives)) and not search.finished
+        was_searching |= self._actor_critic.is_wanted and not self.is_polishing
         return Outcome(recent_gain, search.objectives.tolist(), search.is_confirmed, was_searching)
 
     def _states(self) -> dict[str, object]:
         states = {"progress": self._progress, "runner": self._runner.state}
         states |= {"refine": self._refine.state, "search": self._search.state}
         states |= {"polish": self._polish.state, "traits": self._refine.known}
+        states |= {"actor_critic": self._actor_critic.state} if self._actor_critic.is_wanted else {}
         return states | ({"placing": self.placement.state} if self.placement else {})
 
     def checkpoint(self) -> dict[str, Tensor]:

@@ -1,1 +1,1 @@
-"""Lagrange spaces of any degree on Firedrake's own cells: also tensor products, and curved."""
+"""Lagrange spaces of any degree on a library's own cells: also tensor products, and curved."""

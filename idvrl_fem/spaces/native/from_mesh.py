@@ -1,35 +1,30 @@
-"""One of our meshes in Firedrake, perhaps with its file's own cells, and with its names."""
+"""One of our meshes in a library, perhaps with its file's own cells, and with its names."""
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from idvrl_fem.mesh import simplices
 from idvrl_fem.mesh.checks import place
 from idvrl_fem.mesh.mesh import Mesh, OwnCells
-from idvrl_fem.runtime.arrays import Ints
+from idvrl_fem.runtime.arrays import Floats, Ints
 from idvrl_fem.runtime.errors import InputError
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
-from idvrl_fem.spaces.firedrake_space import firedrake_mesh
 from idvrl_fem.spaces.native.cells import ReferenceCell
 from idvrl_fem.spaces.native.geometry import Geometry
 from idvrl_fem.spaces.native.space import NativeSpace
 from idvrl_fem.spaces.space import matching_nodes, rows_at_nodes
 
-_PLEX_HEXAHEDRON = [0, 3, 2, 1, 4, 5, 6, 7]
 
-
-def native_space(mesh: Mesh, degree: int, continuous: bool, own_cells: bool) -> NativeSpace:
+def native_space(
+    kind: type[Geometry], mesh: Mesh, degree: int, continuous: bool, own_cells: bool
+) -> NativeSpace:
     cells = _own_cells(mesh) if own_cells else mesh.cells
-    geometry = Geometry(
-        firedrake_mesh(mesh, cells[:, _PLEX_HEXAHEDRON] if cells.shape[1] == 8 else cells)
-    )
+    geometry = kind.of_cells(mesh, cells)
     linear = geometry.nodes(1, True)
     corners = matching_nodes(mesh.points, cells, linear.points, linear.cells)[linear.cells]
     if own_cells and mesh.own_cells and len(mesh.own_cells.bends):
-        geometry = Geometry(_bent(geometry, corners, mesh.own_cells))
+        geometry = geometry.bent(_bent(geometry, corners, mesh.own_cells))
     _check_unfolded(geometry)
 
     found = geometry.simplices
@@ -75,8 +70,8 @@ def _simplex_in_each(mesh: Mesh, corners: Ints) -> Ints:
     return np.asarray((cells @ simplex.T).argmax(axis=1))
 
 
-def _bent(straight: Geometry, corners: Ints, own: OwnCells) -> Any:
-    """Quadratic coordinates. A bend fades linearly into the cell."""
+def _bent(straight: Geometry, corners: Ints, own: OwnCells) -> Floats:
+    """The places of each cell's quadratic nodes. A bend fades linearly into the cell."""
     nodes, ends = straight.nodes(2, True), straight.basis(1).nodes
     hats, points = straight.basis(1).values(nodes.basis.nodes), nodes.points[nodes.cells]
     for first, second in simplices.corner_pairs(len(ends)):
@@ -86,11 +81,7 @@ def _bent(straight: Geometry, corners: Ints, own: OwnCells) -> Any:
                 bubble /= (hats[:, first] + hats[:, second]).clip(min=1e-9)
             rows = simplices.find_rows(corners[:, [first, second]], own.bent_edges)
             points[rows >= 0] += bubble[:, None] * own.bends[rows[rows >= 0], None]
-    coordinates = fd.Function(
-        fd.VectorFunctionSpace(straight.native, "CG", 2, variant="equispaced")
-    )
-    coordinates.dat.data[nodes.raw] = points
-    return fd.Mesh(coordinates, comm=fd.COMM_SELF)
+    return np.asarray(points)
 
 
 def _check_unfolded(geometry: Geometry) -> None:

@@ -1,17 +1,18 @@
-"""A Firedrake mesh as arrays: where its cells lie, and a mesh of simplices that follows them."""
+"""A library's mesh as arrays: where its cells lie, and a mesh of simplices that follows them."""
 
+from abc import ABC, abstractmethod
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from idvrl_fem.mesh import simplices
+from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.raw import Block
 from idvrl_fem.mesh.split import split_block
-from idvrl_fem.runtime.arrays import Bools, Floats, Ints
+from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.limits import check_mesh_size
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.native.cells import Lagrange, ReferenceCell
 
 _FACTORS_OF: dict[str, tuple[int, ...]] = {"interval": (1,), "triangle": (2,), "tetrahedron": (3,)}
@@ -20,11 +21,12 @@ _FACTORS_OF |= {"quadrilateral": (1, 1), "hexahedron": (1, 1, 1)}
 
 def degree_of(element: Any) -> int:
     """The least degree of a Lagrange space that holds it."""
-    return max(1, int(np.max(element.embedded_superdegree or element.degree())))
+    degree = element.embedded_superdegree
+    return max(1, int(np.max(element.degree() if degree is None else degree)))
 
 
 class Nodes(NamedTuple):
-    """Equally spaced nodes, and each cell's. `raw` holds Firedrake's numbers of those."""
+    """Equally spaced nodes, and each cell's. `raw` holds the library's numbers of those."""
 
     basis: Lagrange
     points: Floats
@@ -41,34 +43,61 @@ class Simplices(NamedTuple):
     corners: Floats
 
 
-class Geometry:
+class Geometry(ABC):
     """It copies the coordinates, which may be changed in place later.
 
     Cells are numbered as in a discontinuous space, whose nodes run through them one by one.
+    Each library supplies the abstract methods.
     """
 
-    def __init__(self, native: Any) -> None:
+    engine: ClassVar[str]
+
+    def __init__(self, native: Any, cell_names: list[str], degree: int) -> None:
+        """The cell is the product of those named. `degree` is that of the coordinates."""
         if native.comm.size > 1:
-            raise InputError("the mesh must be serial: build it with comm=COMM_SELF")
-        cell = native.ufl_cell()
-        names = [part.cellname for part in getattr(cell, "sub_cells", [cell])]
-        if unknown := [name for name in names if name not in _FACTORS_OF]:
+            raise InputError("the mesh must be serial: build it on MPI.COMM_SELF")
+        if unknown := [name for name in cell_names if name not in _FACTORS_OF]:
             raise InputError(f"a mesh of {unknown[0]} cells is not supported")
-        self.native, self.cell = native, ReferenceCell(sum((_FACTORS_OF[it] for it in names), ()))
-        self.basis, self.nodes = cache(self._basis), cache(self._nodes)
-        self._shape = self.basis(degree_of(native.coordinates.ufl_element()))
-        space = fd.VectorFunctionSpace(native, self.broken(self._shape.degree).ufl_element())
-        places = np.array(fd.Function(space).interpolate(native.coordinates).dat.data_ro)
-        self._control = places.reshape(-1, len(self._shape.nodes), space.value_size)
+        factors = sum((_FACTORS_OF[it] for it in cell_names), ())
+        self.native, self.cell = native, ReferenceCell(factors)
+        self.basis = cache(lambda it: Lagrange(self.cell, it, self._reference_nodes(it)))
+        self.nodes, self._shape = cache(self._nodes), self.basis(degree)
+        self._control = self._places(degree)
         self.count = len(self._control)
         check_mesh_size(cells=self.count)
 
-    def broken(self, degree: int) -> Any:
-        family = "DG" if self.cell.is_simplex else "DQ"
-        return fd.FunctionSpace(self.native, family, degree, variant="equispaced")
+    @classmethod
+    @abstractmethod
+    def of_cells(cls, mesh: Mesh, cells: Ints) -> Self:
+        """Straight cells between the mesh's points, with their corners in a file's order."""
 
-    def _basis(self, degree: int) -> Lagrange:
-        return Lagrange(self.cell, degree, self.broken(degree).finat_element.dual_basis[1].points)
+    @abstractmethod
+    def bent(self, places: Floats) -> Self:
+        """With quadratic coordinates, which these places of each cell's nodes give."""
+
+    @abstractmethod
+    def named_mesh(self) -> Mesh:
+        """Its simplices, with the library's markers as names."""
+
+    @abstractmethod
+    def lifted_jumps(self, degree: int, axis: int) -> Sparse:
+        """∫ (mean of u − u) n v over the inner sides of all cells, in the discontinuous space."""
+
+    @abstractmethod
+    def penalty_on_jumps(self, degree: int, by_cell: Floats) -> Sparse:
+        """∫ (mean of `by_cell`) [u] [v] over the inner facets, in the discontinuous space."""
+
+    @abstractmethod
+    def _reference_nodes(self, degree: int) -> Floats:
+        """Equally spaced."""
+
+    @abstractmethod
+    def _places(self, degree: int) -> Floats:
+        """Of those nodes, shaped (cells, nodes, coordinates)."""
+
+    @abstractmethod
+    def _numbers(self, degree: int) -> Ints:
+        """Of those nodes in the continuous space, cell after cell."""
 
     def place(self, cells: Ints, at: Floats) -> Floats:
         """The points that lie `at` these places in the reference cells."""
@@ -103,14 +132,12 @@ class Geometry:
             points += 1e-9 * (points.mean(axis=1, keepdims=True) - points)
             own = np.arange(points[..., 0].size).reshape(self.count, -1)
             return Nodes(basis, points.reshape(own.size, -1), own, own)
-        space = fd.FunctionSpace(self.native, "CG", degree, variant="equispaced")
-        numbers = fd.Function(space, val=np.arange(space.dim(), dtype=float))
-        raw = fd.Function(self.broken(degree)).interpolate(numbers).dat.data_ro.round().astype(int)
+        raw = self._numbers(degree)
         points = points.reshape(len(raw), -1)
         gaps = points - points[np.unique(raw, return_index=True)[1][raw]]
         seams = (np.abs(gaps) > 1e-7 * np.ptp(points, axis=0).max()) @ 2 ** np.arange(gaps.shape[1])
         is_inner = np.tile(self.basis(1).values(basis.nodes).max(axis=1) < 1 - 1e-9, self.count)
-        keys = (8 * is_inner + seams) * space.dim() + raw
+        keys = (8 * is_inner + seams) * (raw.max() + 1) + raw
         _, first, cells = np.unique(keys, return_index=True, return_inverse=True)
         return Nodes(
             basis, points[first], cells.reshape(self.count, -1), raw.reshape(self.count, -1)

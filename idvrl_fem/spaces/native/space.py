@@ -7,7 +7,6 @@ penalty on them. That is the local discontinuous Galerkin method with central fl
 import math
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +17,6 @@ from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.pieces import Pieces
 from idvrl_fem.runtime.arrays import Bools, Floats, Ints, Sparse
 from idvrl_fem.spaces import reference
-from idvrl_fem.spaces.firedrake_import import firedrake as fd
-from idvrl_fem.spaces.firedrake_space import to_scipy
 from idvrl_fem.spaces.native.geometry import Geometry
 from idvrl_fem.spaces.space import Form, Quadrature, Space, rows_at_nodes
 
@@ -32,8 +29,6 @@ def _stretch(edges: Floats) -> Floats:
 class NativeSpace(Space):
     """`mesh` holds the geometry's simplices, with names."""
 
-    engine = "firedrake"
-
     def __init__(self, geometry: Geometry, mesh: Mesh, degree: int, continuous: bool) -> None:
         self.mesh, self.degree, self._geometry, self._continuous = (
             mesh,
@@ -41,7 +36,7 @@ class NativeSpace(Space):
             geometry,
             continuous,
         )
-        self._nodes = geometry.nodes(degree, continuous)
+        self.engine, self._nodes = geometry.engine, geometry.nodes(degree, continuous)
         self.nodes, self.size = self._nodes.points, len(self._nodes.points)
         family = "P" if geometry.cell.is_simplex else "Q"
         self.element = f"{family if continuous else 'DG'}{degree}"
@@ -83,18 +78,9 @@ class NativeSpace(Space):
         gradient = self._rows(entries, np.arange(geometry.count).repeat(len(at)))
         if self._continuous:
             return gradient
-        u, v, measure = self._across_facets()
-        normal = fd.FacetNormal(geometry.native)
-        jumps = sum((fd.avg(u) - u(side)) * normal(side)[axis] * v(side) for side in "+-")
+        jumps = geometry.lifted_jumps(self.degree, axis)
         inverse_mass = sparse.block_diag(np.linalg.inv(self._element_masses), format="csr")
-        return sparse.csr_array(
-            gradient + self.quadrature.values @ inverse_mass @ to_scipy(jumps * measure)
-        )
-
-    def _across_facets(self) -> tuple[Any, Any, Any]:
-        space = self._geometry.broken(self.degree)
-        measure = fd.dS_h + fd.dS_v if self._geometry.native.extruded else fd.dS
-        return fd.TrialFunction(space), fd.TestFunction(space), measure
+        return sparse.csr_array(gradient + self.quadrature.values @ inverse_mass @ jumps)
 
     def assemble(self, form: Form, coefficient: float | Floats = 1.0, axis: int = 0) -> Sparse:
         matrix = self.assemble_by_quadrature(form, coefficient, axis)
@@ -105,9 +91,7 @@ class NativeSpace(Space):
             it.reshape(count, -1).sum(axis=1) for it in (weights, weights * coefficient)
         )
         penalties = self.degree**2 * totals / volumes ** (1 + 1 / self.mesh.dimension)
-        penalty = fd.Function(self._geometry.broken(0), val=penalties)
-        u, v, measure = self._across_facets()
-        return matrix + to_scipy(fd.avg(penalty) * fd.jump(u) * fd.jump(v) * measure)
+        return matrix + self._geometry.penalty_on_jumps(self.degree, penalties)
 
     @cached_property
     def _element_masses(self) -> Floats:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import ufl
 
-from idvrl_fem.forms.actuators import interpolated
+from idvrl_fem.forms.firedrake.adapter import Firedrake
 from idvrl_fem.forms.layout import Layout
-from idvrl_fem.forms.model import Model, listed_conditions
+from idvrl_fem.forms.model import Model, listed
 from idvrl_fem.forms.posing import pose
 from idvrl_fem.forms.problem import FormProblem
 from idvrl_fem.forms.system import System
-from idvrl_fem.forms.variables import Variables, set_flat, without_operators
+from idvrl_fem.forms.variables import Variables, without_operators
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 from idvrl_fem.spaces.skfem_space import SkfemSpace
@@ -34,16 +34,17 @@ def pose_linear(
         )
     if source != 0 and space.value_shape:
         raise InputError("a source formula needs a scalar space. Use from_ufl")
-    conditions, is_plain = listed_conditions(bcs, space), len(space) == 1 and _is_plain(space)
+    library, is_plain = Firedrake(), len(space) == 1 and _is_plain(space)
+    conditions = library.conditions(listed(bcs), space, ())
     if is_plain:  # The same functions, with values at points as their coefficients.
         space = fd.FunctionSpace(space.mesh(), "CG", space.ufl_element().degree())
-        conditions = [(space, it.function_arg, it) for *_, it in conditions]
-    layout, u, test = Layout(space), fd.Function(space), fd.TestFunction(space)
+        conditions = [library.condition(it, space, it.function_arg, space) for it in listed(bcs)]
+    layout, u, test = Layout(library, space), fd.Function(space), fd.TestFunction(space)
     if isinstance(start, int | float):
         start = fd.Constant(np.full(space.value_shape, float(start)))
-    variables = Variables(set_flat(u, interpolated(start, space)), None)
+    variables = Variables(library, library.set_flat(u, library.interpolator(start, space)()))
     residual = ufl.replace(
-        without_operators(form), dict(zip(arguments, (test, variables.state), strict=True))
+        without_operators(library, form), dict(zip(arguments, (test, variables.state), strict=True))
     )
     residual += fd.inner(variables.rate, test) * fd.dx
     model = Model(variables, residual, np.zeros(space.dim()), conditions)

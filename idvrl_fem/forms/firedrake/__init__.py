@@ -1,0 +1,1 @@
+"""Firedrake as a `Library`."""
