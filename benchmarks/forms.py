@@ -4,7 +4,6 @@ OMP_NUM_THREADS=1 python -m benchmarks.forms [NAME ...]. With --train, the examp
 """
 
 import runpy
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,20 +12,14 @@ from typing import Any
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, side_by_side
-from benchmarks.tables import record
-from idvrl_fem.forms.model import read_model
-from idvrl_fem.forms.variables import set_flat
-from idvrl_fem.jobs.devices import simulator_on
-from idvrl_fem.jobs.plants import build_plant
-from idvrl_fem.jobs.schemes import implicit_if_need_be, scheme_of, watch
-from idvrl_fem.rollout.rollouts import idle, roll_out
-from idvrl_fem.runtime.threads import one_thread_pool
+from benchmarks.form_tables import measure
+from idvrl_fem.forms.derivatives import model_with_derivatives
+from idvrl_fem.forms.model import listed
+from idvrl_fem.forms.scripts import read_script
 from idvrl_fem.spaces.firedrake_import import firedrake as fd
 
 from irksome import Dt  # isort: skip
 
-ROLLOUTS = 50
 EXAMPLES = {path.stem: path for path in sorted(Path("examples/models").glob("*.py"))}
 
 
@@ -68,11 +61,16 @@ MODELS |= {"cubic_diffusion": cubic_diffusion, "dg_shocks": dg_shocks}
 def plain_rollout(given: dict[str, Any]) -> Callable[[], None]:
     """The same scheme and noise, with LU and the default tolerances, and with no cost."""
     problem, elements = given["problem"], given["problem"].system.elements
-    model = read_model(given["F"], given["u"], given.get("t"), given.get("bcs"), None)
+    script = read_script(given["F"], given["u"], given.get("t"), None, None, None, None)
+    model = model_with_derivatives(script)
     own, dt, theta = model.variables, problem.time_step, problem.theta
     before, noise = fd.Function(own.space), fd.Cofunction(own.space.dual())
     residual = fd.replace(model.residual, {own.rate: (own.state - before) / (theta * dt)})
-    bcs = [where.reconstruct(V=part, g=value) for part, value, where in model.conditions]
+    bcs = [
+        it.reconstruct(V=part)
+        for it in listed(given.get("bcs"))
+        for part in (own.space if model.has_velocity else [it.function_space()])
+    ]
     step = fd.NonlinearVariationalProblem(residual - noise, own.state, bcs=bcs)
     options = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"}
     solver, rng = (
@@ -86,8 +84,8 @@ def plain_rollout(given: dict[str, Any]) -> Callable[[], None]:
         before.assign(own.state)
         for k in range(problem.steps):
             load[elements.forced] = root @ rng.standard_normal(root.shape[1])
-            set_flat(noise, load)
-            own.set_time((k + theta) * dt)
+            own.library.set_flat(noise, load)
+            own.t.assign(own.usual[0] + (k + theta) * dt)
             solver.solve()
             for old, new in zip(before.subfunctions, own.state.subfunctions, strict=True):
                 old.dat.data[:] += (new.dat.data_ro - old.dat.data_ro) / theta
@@ -95,48 +93,5 @@ def plain_rollout(given: dict[str, Any]) -> Callable[[], None]:
     return rollout
 
 
-def _watched(plant: Any) -> Any:
-    simulator = simulator_on(plant, None)
-    watch(simulator, None)
-    return simulator
-
-
-def speed(name: str) -> list[object]:
-    given = MODELS[name]()
-    simulator = implicit_if_need_be(build_plant(given["problem"]), _watched)
-    ours = partial(roll_out, simulator, idle(simulator, ROLLOUTS), 0, range(ROLLOUTS))
-    seconds = side_by_side({"ours": ours, "plain": plain_rollout(given)}, rounds=5)
-    own, plain = (
-        1e6 * it / simulator.steps for it in (seconds["ours"] / ROLLOUTS, seconds["plain"])
-    )
-    facts, scheme = simulator.plant.facts, scheme_of(simulator.plant) or "linear"
-    return [
-        name,
-        facts["element"],
-        facts["dofs"],
-        scheme,
-        f"{own:.0f}",
-        f"{plain:.0f}",
-        f"{plain / own:.0f}",
-    ]
-
-
-def result(name: str) -> list[object]:
-    problem = MODELS[name]()["problem"]
-    summary = iv.train(problem, RUNS / name, overwrite=True, verbose=False).summary
-    figures = (summary[f"{key}objective"] for key in ("uncontrolled_", "", "optimal_"))
-    return [
-        name,
-        *("" if it is None else f"{it:.3g}" for it in figures),
-    ]
-
-
 if __name__ == "__main__":
-    names = [name for name in sys.argv[1:] if name != "--train"]
-    if "--train" in sys.argv:
-        header = ["example", "no control", "learned", "optimum"]
-        record("forms_results", header, map(result, names or EXAMPLES))
-    else:
-        header = ["model", "element", "unknowns", "terms", "ours", "plain loop", "ratio"]
-        with one_thread_pool():
-            record("forms_speed", header, map(speed, names or MODELS))
+    measure("forms", MODELS, EXAMPLES, plain_rollout)

@@ -25,10 +25,21 @@ settings.load_profile("seeded")
 LIBRARIES = [pytest.param(it, marks=getattr(pytest.mark, it)) for it in ("firedrake", "dolfinx")]
 
 
+def pytest_collection_modifyitems(items):
+    """Where one library is required, the other's tests are run in an environment of their own."""
+    others = [it for it in ("firedrake", "dolfinx") if not _is_required(it)]
+    if len(others) == 1:
+        items[:] = [it for it in items if not it.get_closest_marker(others[0])]
+
+
+def _is_required(library):
+    return bool(os.environ.get(f"IDVRL_REQUIRE_{library.upper()}"))
+
+
 def pytest_runtest_setup(item):
     for library in ("firedrake", "dolfinx"):
         if item.get_closest_marker(library) and not importlib.util.find_spec(library):
-            if os.environ.get(f"IDVRL_REQUIRE_{library.upper()}"):
+            if _is_required(library):
                 pytest.fail(f"{library} is required here, and is not installed")
             pytest.skip(f"{library} is not installed")
 

@@ -13,7 +13,9 @@ from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.limits import MAX_OBSERVATIONS, MAX_STEPS
+from idvrl_fem.runtime.log import Log
 
+_log = Log(__name__)
 _TRIAL_STEPS, _TRIAL_SECONDS = 20, 1.0
 _EFFORT = 1e-3  # Of a step's usual reward, for an action at its bound.
 
@@ -60,9 +62,10 @@ class Environments:
         """The usual size of a reward under random actions, and the seconds that a step takes."""
         first, again = (self._flat(environment.reset(seed=0)[0]) for _ in range(2))
         if not np.array_equal(first, again, equal_nan=True):
-            raise InputError(
-                "the environment starts differently from the same seed. Its reset must call "
-                "super().reset(seed=seed), and it must draw from self.np_random"
+            _log.warning(
+                "the environment starts differently from the same seed, so learning is slower and "
+                "cannot be repeated. Its reset should call super().reset(seed=seed), and it should "
+                "draw from self.np_random"
             )
         random, rewards, seconds = np.random.default_rng(0), [], list[float]()
         while len(rewards) < min(_TRIAL_STEPS, self.steps) and sum(seconds) < _TRIAL_SECONDS:
@@ -114,10 +117,6 @@ class Environments:
         other = copy.copy(self)
         other._is_nominal = True
         return other
-
-    def close(self) -> None:
-        while self._all:
-            self._all.pop().close()
 
 
 def _check_spaces(actions: Any, observations: Any) -> None:

@@ -19,13 +19,25 @@ with mock.patch.object(sys, "argv", sys.argv[:1]), mpi_on_its_own():
     import basix.ufl
     import dolfinx
     import dolfinx.jit
+    import ffcx.options
 
 if tuple(map(int, dolfinx.__version__.split(".")[:2])) < _OLDEST:
     raise ImportError(f"its version is {dolfinx.__version__}, and 0.9 or newer is needed")
 if np.dtype(dolfinx.default_scalar_type) != np.float64:
     raise ImportError("it is built for complex numbers, or for single precision")
 
-_usual = Path(dolfinx.jit.get_options()["cache_dir"])
+
+def _usual_cache() -> Path:
+    """Both libraries read their options only once."""
+    ffcx.options.get_options()
+    return Path(dolfinx.jit.get_options()["cache_dir"])
+
+
+try:
+    _usual = _usual_cache()
+except OSError:  # They look into the home, and fail if they may not.
+    with mock.patch.dict(os.environ, XDG_CONFIG_HOME=str(spare_cache())):
+        _usual = _usual_cache()
 CACHE = _usual if can_write(_usual) else spare_cache()
 # Most forms are assembled only once, so optimising their code would take longer than running it.
 JIT: dict[str, Any] = {"cache_dir": CACHE} | (

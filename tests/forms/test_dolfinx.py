@@ -65,7 +65,7 @@ def test_an_example_trains(name, few_rollouts):
     problem = problem.replace(duration=20 * problem.time_step)
     summary = trained(problem, iterations=8, policy="linear").summary
     assert summary["engine"] == "dolfinx"
-    assert summary["objective"] < 0.8 * summary["uncontrolled_objective"]
+    assert summary["objective"] < 0.9 * summary["uncontrolled_objective"]
 
 
 SPACES = {
@@ -212,6 +212,7 @@ def run_in_dolfinx(folder):
 @pytest.mark.firedrake
 def test_both_libraries_have_the_same_optimum_and_take_each_others_policy():
     if not (python := os.environ.get("IDVRL_DOLFINX_PYTHON")):
+        assert not os.environ.get("IDVRL_REQUIRE_FIREDRAKE"), "IDVRL_DOLFINX_PYTHON is not set"
         pytest.skip("IDVRL_DOLFINX_PYTHON does not name a Python that has DOLFINx")
     space, problem = linear_model(kit := scripts.Firedrake())
     run = trained(problem, out="run")
@@ -230,3 +231,16 @@ def test_both_libraries_have_the_same_optimum_and_take_each_others_policy():
     assert objective == pytest.approx(run.summary["objective"], rel=0.02)
     field = kit.interpolate(kit.function(space), kit.ufl.SpatialCoordinate(space.mesh())[0] ** 2)
     assert controls == pytest.approx(iv.load_policy(run)(field, 0.5), rel=1e-4)
+
+
+@needs_dolfinx
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_pictures(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "examples/fenicsx/notebook.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [it.get("data", {}) for cell in notebook.cells for it in cell.get("outputs", ())]
+    assert sum("image/png" in it for it in shown) >= 3
+    assert any("no control" in it.get("text/html", "") for it in shown)

@@ -39,7 +39,7 @@ def test_a_rollouts_objective_is_minus_its_return(make, steps):
     assert simulator.has_ended.all() and len(set(own)) > 1
 
 
-def test_what_is_no_fitting_environment_is_refused():
+def test_what_is_no_fitting_environment_is_refused(caplog):
     class Unseeded(Balance):
         def reset(self, *, seed=None, options=None):
             return super().reset()
@@ -52,10 +52,11 @@ def test_what_is_no_fitting_environment_is_refused():
         (lambda: gymnasium.make("CartPole-v1"), None, "must be continuous"),
         (Balance, None, "no time limit"),
         (Balance, 0.5, "whole number"),
-        (Unseeded, 10, "from the same seed"),
     ]:
         with pytest.raises(iv.InputError, match=message):
             iv.from_gymnasium(make, steps=steps)
+    iv.from_gymnasium(Unseeded, steps=10)
+    assert "from the same seed" in caplog.text
 
 
 def test_a_slow_environment_gets_a_small_evaluation_that_shows_its_progress(monkeypatch, capsys):
