@@ -18,6 +18,7 @@ from tests.helpers import ROOT, idvrl
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NEEDS = {"firedrake": pytest.mark.firedrake, "own-model": pytest.mark.dolfinx}
 
 
 def blocks_of(page):
@@ -45,7 +46,7 @@ def run_command(line, request):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.firedrake] * (page.stem == "firedrake"))
+        pytest.param(page, id=page.stem, marks=NEEDS.get(page.stem, ()))
         for page in PAGES
         if blocks_of(page)
     ],
@@ -53,7 +54,9 @@ def run_command(line, request):
 @pytest.mark.slow
 def test_the_examples_run(page, request):
     if page.stem == "firedrake":
-        import idvrl_fem.spaces.firedrake_import  # noqa: F401  (hides pytest's options from PETSc)
+        import idvrl_fem.spaces.firedrake_import
+    if page.stem == "own-model":
+        import idvrl_fem.spaces.dolfinx_import  # noqa: F401
     names = {"__name__": __name__}
     for language, code in blocks_of(page):
         if language == "python":

@@ -35,6 +35,8 @@ def warn_of_all(problem: Problem, plant: Plant) -> None:
     _tell_assumed_starts(problem)
     _warn_of_kelvin(problem, plant)
     _warn_of_lost_pulses(problem)
+    if isinstance(problem, FormProblem) and problem.equation.has_own_scheme:
+        return  # Its matrices hold parts of each other. The error estimate still covers it.
     if (rate := fastest_growth(plant)) * plant.theta * plant.time_step >= 1:
         _warn_of_growth(problem, rate)
     else:
