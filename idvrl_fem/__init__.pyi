@@ -6,6 +6,7 @@ from .api.environments import make_env as make_env
 from .api.environments import make_vector_env as make_vector_env
 from .api.evaluating import evaluate as evaluate
 from .api.exporting import export_policy as export_policy
+from .api.fitting import fit as fit
 from .api.form_problems import from_firedrake as from_firedrake
 from .api.form_problems import from_ufl as from_ufl
 from .api.form_problems import to_dolfinx as to_dolfinx
@@ -38,11 +39,11 @@ from .model.equations import Wave as Wave
 from .model.parts import Actuator as Actuator
 from .model.parts import Control as Control
 from .model.parts import Noise as Noise
-from .model.parts import Sensors as Sensors
 from .model.parts import Start as Start
 from .model.parts import Target as Target
 from .model.problem import Problem as Problem
 from .model.problem_file import load_problem as load_problem
+from .model.sensors import Sensors as Sensors
 from .model.settings import Training as Training
 from .reporting.results import Run as Run
 from .rollout.protocols import Simulator as Simulator

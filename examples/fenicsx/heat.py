@@ -17,7 +17,7 @@ left = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0))
 heated = mesh.locate_entities(domain, 2, lambda x: x[0] > 0.499)
 dx = ufl.Measure("dx", domain, subdomain_data=mesh.meshtags(domain, 2, heated, 1))
 
-dt = 0.05
+dt = 0.025
 coolant, power, k = (fem.Constant(domain, it) for it in (0.0, 0.0, 0.5))
 bcs = [fem.dirichletbc(coolant, fem.locate_dofs_topological(V, 1, left), V)]
 u, u_old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -39,7 +39,8 @@ problem = iv.from_ufl(
     cost=200 * (u - wanted) ** 2 * dx,
     sensors=iv.Sensors(points=[(0.25, 0.5), (0.75, 0.5)]),
     noise=iv.Noise(rho=2000.0),
-    duration=2.0,
+    duration=1.0,
+    training=iv.Training(policy="rnn"),  # A memory can tell the conductivity.
 )
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ from idvrl_fem.jobs.schemes import implicit, scheme_of, watch, watched
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
+from idvrl_fem.model.units import units_of
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.reporting.dataset import Dataset
 from idvrl_fem.reporting.results import Result, Run
@@ -160,7 +161,7 @@ def simulate(
         if text := resolution_text(errors):
             _log.info("%s", text)
         with np.errstate(all="ignore"):
-            dataset = dataset_of(simulator, found)
+            dataset = dataset_of(simulator, found, units_of(problem))
         if claim:
             summary = plant.facts | {"nonlinear": scheme_of(plant), "rho": plant.rho}
             summary |= {"rollouts": int(rollouts), "seed": int(seed), "objective": objective}

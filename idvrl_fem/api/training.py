@@ -22,12 +22,13 @@ from idvrl_fem.jobs.plants import build_plant, files_read_for, with_settings
 from idvrl_fem.jobs.provenance import provenance
 from idvrl_fem.jobs.schemes import implicit, implicit_if_need_be, scheme_of
 from idvrl_fem.jobs.settling import window_for
-from idvrl_fem.jobs.setups import ProblemSetup
+from idvrl_fem.jobs.setups import Drifts, ProblemSetup
 from idvrl_fem.jobs.training_loop import Callback, train_to_the_end
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.model.problem import Problem
 from idvrl_fem.model.remesh import remesh
+from idvrl_fem.model.statement import REGULATOR_HORIZON
 from idvrl_fem.plant.horizon import prolonged, shortened
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.reporting.results import Run
@@ -112,15 +113,28 @@ def train(
         def training_task(problem: Problem, plant: Plant, window: int | None) -> Plant:
             plant = shortened(plant, window) if window else plant
             factor, weighs_late_errors = problem.training_horizon, record.get("stern_practice")
+            if record.get("prolonged"):
+                factor, weighs_late_errors = REGULATOR_HORIZON, False
             return prolonged(plant, factor, bool(weighs_late_errors)) if factor > 1 else plant
 
-        def attempt(plant: Plant) -> None:
-            if plant is not first:
+        def until_it_holds(plant: Plant) -> None:
+            try:
+                attempt(plant, plant is not first)
+            except Drifts:
+                _log.info(
+                    "That policy would not hold the plant. It learns again, on a longer task."
+                )
+                record["prolonged"] = True
+                attempt(plant, True)
+
+        def attempt(plant: Plant, begins_again: bool) -> None:
+            if begins_again:
                 destination.source = None
                 if network is not None and untrained is not None:
                     network.load_state_dict(untrained)
             window = window_for(problem, plant) if record.get("may_shorten") else None
             periods = window or plant.steps // plant.drive.hold
+            periods *= REGULATOR_HORIZON if record.get("prolonged") else 1
             check_size(problem, training.rollouts, ranks.size, periods)
             if window or problem.training_horizon > 1:
                 span = periods * problem.training_horizon * plant.period
@@ -134,6 +148,7 @@ def train(
                 ranks,
                 training_task=partial(training_task, window=window),
                 may_move=True,
+                may_prolong=training.explores and not resumed,
             )
             with cached_rollouts(destination.path, problem, noted["nonlinear"], ranks.size == 1):
                 train_to_the_end(
@@ -149,5 +164,5 @@ def train(
                     earlier,
                 )
 
-        implicit_if_need_be(first, attempt)
+        implicit_if_need_be(first, until_it_holds)
     return Run(destination.path)

@@ -135,6 +135,51 @@ def simulate(problem: Path, inputs: Path | None, policy: Path | None, **given: A
 
 
 @main.command()
+@click.argument("problem", type=options.PATH)
+@click.option(
+    "--log",
+    "logs",
+    type=options.PATH,
+    multiple=True,
+    required=True,
+    metavar="CSV",
+    help="Repeat it for several.",
+)
+@click.option(
+    "--validate",
+    type=options.PATH,
+    multiple=True,
+    metavar="CSV",
+    help="A log that only tells the error.",
+)
+@click.option(
+    "--column",
+    "columns",
+    multiple=True,
+    metavar="TITLE=NAME",
+    help="Of an actuator, a sensor, a range or t.",
+)
+@options.changes
+@click.option("--out", type=options.PATH, metavar="DIR", help="[default: runs/NAME-fit]")
+@click.option("--overwrite", is_flag=True, help="Replace the fit that is in --out.")
+@options.plots
+def fit(
+    problem: Path,
+    logs: tuple[Path, ...],
+    columns: tuple[str, ...],
+    changes: tuple[str, ...],
+    **given: Any,
+) -> None:
+    """Find the hidden ranges of PROBLEM from logs of the real plant."""
+    for text in (it for it in columns if "=" not in it):
+        raise InputError(f"--column takes TITLE=NAME, not '{text}'")
+    named = {
+        title.strip(): name.strip() for title, _, name in (it.rpartition("=") for it in columns)
+    }
+    idvrl_fem.fit(_open_problem(problem, changes), logs, columns=named, **options.given(given))
+
+
+@main.command()
 @click.argument("run", type=options.PATH)
 @options.discretization
 @options.parameters
@@ -147,13 +192,13 @@ def evaluate(run: Path, **given: Any) -> None:
 
 @main.command()
 @click.argument("run", type=options.PATH)
-@click.option("--to", type=click.Choice(["c", "onnx"]), required=True)
+@click.option("--to", type=click.Choice(["c", "onnx", "fmu", "mat"]), required=True)
 @click.option("--out", type=options.PATH, default="controller", show_default=True, metavar="DIR")
 @click.option("--name", default="controller", show_default=True, help="Of the files and functions.")
 @click.option("--overwrite", is_flag=True, help="Replace such files in --out.")
-@click.option("--fault-output", is_flag=True, help="ONNX: one more output, true for a bad input.")
+@click.option("--in-service", is_flag=True, help="ONNX: with a fault output, and manual operation.")
 def export(run: Path, **given: Any) -> None:
-    """Write the policy of RUN as C99 or as ONNX, with a description."""
+    """Write the policy of RUN as C99, ONNX, an FMU or MAT files, with a description."""
     written = idvrl_fem.export_policy(run, **given)
     click.echo(printable(f"Wrote {', '.join(map(str, written))}."))
 
@@ -185,8 +230,8 @@ def plot(
 ) -> None:
     """Draw a picture of RUN, or of a simulation, as PNG, PDF, SVG, GIF or MP4.
 
-    KIND is field, mean, std, snapshots, profile, controls, errors, readings, learning_curve, ranges
-    or places.
+    KIND is field, mean, std, snapshots, profile, controls, errors, readings, learning_curve,
+    ranges, places or steps.
     """
     from idvrl_fem.reporting.pictures.wishes import Wishes
     from idvrl_fem.reporting.results import drawn, opened

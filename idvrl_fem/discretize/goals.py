@@ -12,9 +12,10 @@ from idvrl_fem.compute.host import Host
 from idvrl_fem.discretize.points import Points, Scope, formula_at
 from idvrl_fem.discretize.shapes import quadrature_of
 from idvrl_fem.discretize.weak_form import WeakForm
+from idvrl_fem.model.parameters import names_in
 from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import Value, sample, variables_of
+from idvrl_fem.model.values import Value, of_ranges, sample, variables_of
 from idvrl_fem.plant.cost import Balance, Limit, PlacedTarget
 from idvrl_fem.plant.drive import Drive
 from idvrl_fem.plant.parts import OfState
@@ -183,6 +184,7 @@ def make_drive(problem: Problem, gram: Floats) -> Drive:
             effort[k, k] = 2 * (part.price or (_EFFORT / len(actuators) / size**2 if size else 0.5))
     least = [-np.inf if part.min is None else part.min for part in actuators]
     greatest = [np.inf if part.max is None else part.max for part in actuators]
+    times = problem.control.delay, problem.control.lag
     return Drive(
         np.array([least, greatest]),
         np.array([not part.has_profile for part in actuators]),
@@ -191,6 +193,8 @@ def make_drive(problem: Problem, gram: Floats) -> Drive:
         np.array([part.max_rate or np.inf for part in actuators]) * problem.period,
         np.array([part.rest if part.start is None else part.start for part in actuators], float),
         round(problem.period / step),
-        problem.control.delay / step,
-        problem.control.lag / step,
+        problem.extremes_of(times[0])[2] / step,
+        problem.extremes_of(times[1])[1] / step,
+        (lambda it: of_ranges(times, [*problem.ranges], it) / step) if names_in(times) else None,
+        np.array([np.nan if part.safe is None else part.safe for part in actuators]),
     )

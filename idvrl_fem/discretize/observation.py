@@ -14,9 +14,10 @@ from idvrl_fem.mesh.generate import lattice
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.neighbours import Neighbours
-from idvrl_fem.model.parts import Sensors, Target
+from idvrl_fem.model.parts import Target
 from idvrl_fem.model.problem import Problem
-from idvrl_fem.model.values import Value, sample, variables_of
+from idvrl_fem.model.sensors import Sensors, each_of
+from idvrl_fem.model.values import Value, of_ranges, sample, variables_of
 from idvrl_fem.plant.parts import OfState, Readings, StepContext
 from idvrl_fem.runtime.arrays import Batch, Bools, Floats, Ints, Sparse
 from idvrl_fem.runtime.errors import InputError
@@ -97,7 +98,7 @@ class Observation:
                 probe, inside = space.probe(points, _snapping(mesh, counts))
             if not inside.any():
                 raise InputError("the lattice of sensors misses the mesh. Give sensors.points")
-        self._fields = fields
+        self._fields, self._ranges = fields, list(problem.ranges)
         choice = np.array([[field == name for name in problem.equation.fields] for field in fields])
         self._seen = [name for name, part in problem.ranges.items() if part.seen]
         choice = np.pad(choice.astype(float), ((0, len(self._seen)), (0, 0)))
@@ -119,18 +120,23 @@ class Observation:
             else:
                 offset[rows] += sample(bias, self._points[rows % count])
         drifts += zip(each.reshape(-1, count)[::-1], self._seen[::-1], strict=False)
+        sensors, least, greatest = self._sensors, *(self._by_row(it, live) for it in ("min", "max"))
+        rails = np.where(live, np.array([least, greatest], float), np.c_[[-np.inf, np.inf]])
+        lags = self._by_row("lag", live)
         return Readings(
-            *(
-                self._shape,
-                self.matrix @ scope.unknowns.extension,
-                offset,
-                live,
-                self._sensors.noise,
-            ),
+            *(self._shape, self.matrix @ scope.unknowns.extension, offset, live),
+            noise=self._by_row("noise", live).astype(float),
+            rails=rails if np.isfinite(rails).any() else None,
+            lags=partial(of_ranges, lags, self._ranges) if any(each_of(sensors.lag)) else None,
             are_sensors=self._sensors != Sensors(),
             names=partial(self._names, live, scope.mesh),
             drift=partial(self._drift, drifts, scope) if drifts else None,
         )
+
+    def _by_row(self, key: str, live: Bools) -> Any:
+        """A value of the sensors for each reading, and 0 where that reads nothing."""
+        given = np.array(each_of(getattr(self._sensors, key)), dtype=object)
+        return np.where(live, np.resize(given, len(live)), 0.0)
 
     def _names(self, live: Bools, mesh: Mesh) -> list[str]:
         sensors = self._sensors
@@ -139,7 +145,11 @@ class Observation:
             f"at {place(it)}" for it in mesh.in_file_units(points.reshape(-1, mesh.coordinates))
         ]
         places += [f"on {it}" for it in sensors.boundaries] + [f"in {it}" for it in sensors.regions]
-        names = (f"{field} {it}" for field in self._fields for it in places)
+        names = [f"{field} {it}" for field in self._fields for it in places]
+        if len(sensors.names) == len(names):
+            names = list(sensors.names)
+        elif sensors.names:
+            names = [f"{it}: {field}" for field in self._fields for it in sensors.names]
         seen = [name * (k == 0) for name in self._seen for k in range(len(places))]
         return [name * bool(is_live) for name, is_live in zip(names, live, strict=False)] + seen
 

@@ -75,7 +75,8 @@ class PointwiseTerms:
 
     @property
     def has_capacity(self) -> bool:
-        return self.reads_rate
+        rates = (it.term for place in self.places for it in place.terms if it.term.kind == "rate")
+        return any(variables_of(it.coefficient) & set(self.scope.unknowns.fields) for it in rates)
 
     @property
     def reads_state(self) -> bool:

@@ -18,6 +18,8 @@ from idvrl_fem.runtime.text import number, percent
 _FAR, _NEAR = 0.1, 0.02
 _HARDLY_BETTER = 0.05
 _STILL_GAINING = 0.01
+# Margins are thin below this factor, and below these shares of a period or of the plant's delay.
+_THIN_GAIN, _THIN_PERIODS, _THIN_SHARE = 1.5, 0.5, 0.1
 # Over the four eighths of the second half: from each to the next, and from first to last.
 _STEADY_GROWTH, _GROWTH = 1.2, 3.0
 
@@ -29,7 +31,12 @@ def complaints(
     settings: LearnerSettings,
     outcome: Outcome,
 ) -> Iterator[str]:
+    own, baseline = figures["objective"], figures["pi_objective"]
+    if baseline and baseline < own - _HARDLY_BETTER * abs(own):
+        remedies = _remedies(figures, policy, settings)
+        yield f"tuned PI loops do better than the policy: {number(baseline)}. Try {remedies}"
     yield from _about_the_set_up(figures)
+    yield from _about_the_margins(figures["margins"])
     yield from _about_other_policies(figures, policy, settings, outcome)
     yield from _about_the_unseen_time(course, figures["practice"])
     figures = with_references(figures)
@@ -51,9 +58,6 @@ def complaints(
             f"the policy ended far from the optimum: its objective is {distance} the best "
             f"{which or 'possible, '}{number(best)}. Try {remedies}"
         )
-    baseline = figures["pi_objective"]
-    if baseline and baseline < objective - _HARDLY_BETTER * abs(objective):
-        yield f"tuned PI loops do better than the policy: {number(baseline)}. Try {remedies}"
     yield from _unmet(figures, remedies)
     free = figures["uncontrolled_objective"]
     if (
@@ -80,6 +84,36 @@ def complaints(
             f"the state is still growing at the end: its square rose {number(factor)} times over "
             "the last three eighths of the time, so the policy does not hold the plant. Try "
             + (f"larger weights, or {advice}" if is_near else f"{advice}, {remedies}")
+        )
+
+
+def _about_the_margins(margins: dict[str, Any] | None) -> Iterator[str]:
+    if margins is None:
+        return
+
+    def at(key: str) -> str:
+        return f" with {_where({'values': margins[key]})}" if margins[key] else ""
+
+    advice = (
+        "Train on wider ranges of the plant's parameters and its delay, or price the effort higher"
+    )
+    if not margins["stable"]:
+        yield (
+            f"the loop is not stable about its operating point{at('gain_at')}, so it has no "
+            f"margins: over a longer time it drifts or swings. {advice}"
+        )
+        return
+    (least, greatest), delay = margins["gain"], margins["delay"]
+    if greatest < _THIN_GAIN or least > 1 / _THIN_GAIN:
+        factor = greatest if 1 / greatest > least else least
+        yield (
+            f"the gain margin is thin: the loop turns unstable if the inputs act {number(factor)} "
+            f"times as strongly{at('gain_at')}. {advice}"
+        )
+    if delay < max(_THIN_PERIODS * margins["period"], _THIN_SHARE * margins["own_delay"]):
+        yield (
+            f"the delay margin is thin: a further delay of {number(delay)} makes the loop "
+            f"unstable{at('delay_at')}. {advice}"
         )
 
 

@@ -1,1 +1,1 @@
-"""A trained policy as ONNX, or as C."""
+"""A trained policy as C, ONNX, an FMU or MAT files."""

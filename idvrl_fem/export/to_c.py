@@ -7,7 +7,9 @@ from typing import Any
 
 import jinja2
 import numpy as np
+import torch
 
+from idvrl_fem.policy.linear_law import LinearLaw
 from idvrl_fem.policy.networks import CLOCK_SIZE, Cnn, Gru, kind_of
 from idvrl_fem.runs.trained_policy import TrainedPolicy
 from idvrl_fem.runtime.errors import InputError
@@ -19,7 +21,7 @@ def _harmless(text: str) -> str:
 
 
 def _literal(value: float) -> str:
-    return np.format_float_scientific(np.float32(value), unique=True, trim="0") + "f"
+    return f"{np.float32(value)!s}f"  # As short as it can be.
 
 
 def _listed(values: Any) -> str:
@@ -27,6 +29,31 @@ def _listed(values: Any) -> str:
     return textwrap.fill(
         numbers, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
     )
+
+
+def rendered(template: str, facts: dict[str, Any]) -> bytes:
+    files = jinja2.Environment(
+        loader=jinja2.PackageLoader("idvrl_fem.export", "."),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    files.filters |= {"harmless": _harmless, "listed": _listed, "literal": _literal}
+    return files.get_template(f"{template}.jinja").render(facts).encode()
+
+
+def _folded(law: LinearLaw) -> dict[str, Any]:
+    """What is not remembered reaches the controls through one matrix, if that is smaller."""
+    (gain,), count, kept = law.gains, law.projection.shape[1], law.remembered
+    if kept + len(gain) >= count or law.width < count:
+        return {}
+    direct = gain[:, :count] @ law.projection.T
+    picks = torch.eye(kept + len(gain))[kept:]
+    return {
+        "projection": torch.cat([law.projection.T[:kept], direct]),
+        "gains": torch.cat([picks, gain[:, count:]], dim=1)[None],
+    }
 
 
 def _tables(policy: TrainedPolicy) -> dict[str, Any]:
@@ -50,8 +77,16 @@ def _tables(policy: TrainedPolicy) -> dict[str, Any]:
         }
         tables |= {"knots": path.knots} if len(path.knots) > 1 else {}
         tables |= {"decay": path.decay, "intake": path.intake} if core.law_remembers else {}
-    if policy.slew is not None:
-        tables["slew"] = policy.slew
+        if len(path.knots) == 1 and not (core.uses_network and core.reads_memory):
+            tables |= _folded(path)
+    service = policy.service
+    tables["first"] = service.first
+    if service.limits_rate:
+        tables["reach"] = service.reach
+    if service.has_safe.any():
+        tables |= {"safe": service.safe, "has_safe": service.has_safe.float()}
+    if (service.rails.abs() < np.float32(service.largest_input)).any():
+        tables["rails"] = service.rails
     return {name: table.detach().numpy() for name, table in tables.items()}
 
 
@@ -62,20 +97,13 @@ def c_files(policy: TrainedPolicy, description: list[str], name: str) -> dict[st
     tables = _tables(policy)
     if any(np.isnan(table).any() for table in tables.values()):
         raise InputError("the policy's weights are not finite")
-    files = jinja2.Environment(
-        loader=jinja2.PackageLoader("idvrl_fem.export", "."),
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    files.filters |= {"harmless": _harmless, "listed": _listed, "literal": _literal}
     kind = "cnn" if isinstance(network, Cnn) else "gru" if isinstance(network, Gru) else "fnn"
     facts = {
         "name": name,
         "NAME": name.upper(),
         "description": description,
         "policy": policy,
+        "memory": policy.state_size(0),
         "core": core,
         "path": core.linear,
         "tables": tables,
@@ -85,7 +113,4 @@ def c_files(policy: TrainedPolicy, description: list[str], name: str) -> dict[st
         "observations": math.prod(shape),
         "clock_size": CLOCK_SIZE,
     }
-    return {
-        f"{name}.{it}": files.get_template(f"controller.{it}.jinja").render(facts).encode()
-        for it in "ch"
-    }
+    return {f"{name}.{it}": rendered(f"controller.{it}", facts) for it in "ch"}

@@ -15,9 +15,9 @@ from idvrl_fem.runtime.log import muted
 
 
 class _Step(nn.Module):
-    def __init__(self, policy: TrainedPolicy, names: list[str], tells_faults: bool) -> None:
+    def __init__(self, policy: TrainedPolicy, names: list[str]) -> None:
         super().__init__()
-        self.policy, self._names, self._tells_faults = policy, names, tells_faults
+        self.policy, self._names = policy, names
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         given, policy = dict(zip(self._names, inputs, strict=True)), self.policy
@@ -27,17 +27,23 @@ class _Step(nn.Module):
             given.get("t", torch.zeros(1)),
         )
         before = given["memory"][None, None] if "memory" in given else None
-        controls, memory = policy.step(*seen, before)
-        outputs = (controls[0],) if memory is None else (controls[0], memory[0, 0])
-        return (*outputs, policy.faults(*seen)) if self._tells_faults else outputs
+        if "manual" not in given:
+            controls, memory, _ = policy.step(*seen, before)
+            return (controls[0],) if memory is None else (controls[0], memory[0, 0])
+        manual = given["applied"][None], given["manual"][None] != 0
+        controls, memory, fault = policy.service(*seen, before, policy.service.full, *manual)
+        return controls[0], memory[0, 0], fault
 
 
-def onnx_model(policy: TrainedPolicy, description: list[str], tells_faults: bool) -> bytes:
+def onnx_model(policy: TrainedPolicy, description: list[str], in_service: bool) -> bytes:
     """Its inputs and outputs are flat, and those that the policy has no use for are left out."""
     if not all(map(importlib.util.find_spec, ("onnx", "onnxscript"))):
         raise InputError('ONNX needs two more packages: pip install "idvrl-fem[onnx]"')
     sizes = {"readings": math.prod(policy.reading_shape), "set_points": len(policy.set_points)}
     sizes |= {"t": int(policy.core.time_input), "memory": policy.memory_size}
+    if in_service:
+        service = policy.service
+        sizes |= {"memory": policy.state_size(service.full), "applied": service.count, "manual": 1}
     inputs = {name: torch.zeros(size) for name, size in sizes.items() if size}
     with (
         warnings.catch_warnings(action="ignore"),
@@ -46,11 +52,11 @@ def onnx_model(policy: TrainedPolicy, description: list[str], tells_faults: bool
         torch.no_grad(),
     ):
         program = torch.onnx.export(
-            _Step(policy, list(inputs), tells_faults).eval(),
+            _Step(policy, list(inputs)).eval(),
             tuple(inputs.values()),
             input_names=list(inputs),
             output_names=["controls", "next_memory"][: 1 + ("memory" in inputs)]
-            + ["fault"] * tells_faults,
+            + ["fault"] * in_service,
             dynamo=True,
             optimize=False,  # It takes small factors for zero, and scalings may be that small.
         )

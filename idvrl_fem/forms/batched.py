@@ -195,7 +195,16 @@ def functional_of(cost: RateOfCost, embedding: Embedding, constants: Constants) 
 
     if cost.hessian is None or (gradient := cost.gradient) is None:
         return Functional(by_kernel)
-    hessian = embedding.matrix.T @ cost.hessian @ embedding.matrix
+    hessian = sparse.csr_array(embedding.matrix.T @ cost.hessian @ embedding.matrix)
+
+    def of_each(backend: Backend) -> OfState:
+        evaluate, back = _Evaluation(gradient, embedding, constants, backend), embedding.matrix.T
+        return lambda state, context: back @ evaluate(state, context)
+
+    if constants.follow_inputs[list(cost.constants)].any():  # The state is not all that it prices.
+        return Functional(by_kernel)
+    if cost.constants:
+        return Functional(by_kernel, hessian, None, of_each)
 
     @lru_cache(_CACHED_VALUES // len(embedding.free))
     def at_zero(t: float) -> tuple[Floats, Floats]:
@@ -218,4 +227,4 @@ def functional_of(cost: RateOfCost, embedding: Embedding, constants: Constants) 
 
         return rate
 
-    return Functional(by_matrix, hessian, lambda t: at_zero(t * cost.varies)[1])
+    return Functional(by_matrix, hessian, lambda t: at_zero(t * cost.varies)[1], of_each)

@@ -31,6 +31,8 @@ class Constants:
         for name in np.array([*problem.equation.constants])[~np.isfinite(self.usual)]:
             raise InputError(f"parameters: {name} is not finite at the start")
         self.varying = np.array([bool(variables_of(it)) for it in self._formulas], dtype=bool)
+        named = (variables_of(it) & set(inputs) for it in self._formulas)
+        self.follow_inputs = np.array([*map(bool, named)], dtype=bool)
         self.slopes = np.zeros((len(self.usual), len(self.rest)))
         for k, formula in enumerate(self._formulas):
             parts = linear_parts(formula, inputs)

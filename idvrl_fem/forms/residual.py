@@ -163,9 +163,10 @@ def rate_of_cost(cost: Any, variables: Variables) -> RateOfCost:
         raise InputError("the cost does not depend on u")
     cost = with_fixed_rules(variables.library, cost)
     kernel, gradient = kernel_for(cost, variables), _derivative(cost, state, variables)
-    is_fixed = not (_switches_on(cost, state) or terminals_of(cost) & variables.varying)
-    if not (is_fixed and _has_constant_derivative(gradient, state, variables)):
+    if _switches_on(cost, state) or not _has_constant_derivative(gradient, state, variables):
         return RateOfCost(kernel)
-    hessian = _cleaned(_matrix(gradient, state, variables))
-    varies = variables.t in terminals_of(cost)
-    return RateOfCost(kernel, hessian, kernel_for(gradient, variables), varies)
+    hessian, held = _cleaned(_matrix(gradient, state, variables)), terminals_of(cost)
+    constants = tuple(k for k, it in enumerate(variables.named) if it in held & variables.varying)
+    return RateOfCost(
+        kernel, hessian, kernel_for(gradient, variables), variables.t in held, constants
+    )

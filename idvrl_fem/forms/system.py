@@ -97,12 +97,16 @@ class InTime(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RateOfCost:
-    """If it is quadratic, it has a constant Hessian, and a kernel for its gradient."""
+    """If it is quadratic, it has a constant Hessian, and a kernel for its gradient.
+
+    `constants` numbers the named Constants in it that vary.
+    """
 
     kernel: Kernel
     hessian: Sparse | None = None
     gradient: Kernel | None = None
     varies: bool = True
+    constants: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from idvrl_fem.evaluation.comparison import Baselines
+from idvrl_fem.evaluation.evaluator import FieldEvaluator
+from idvrl_fem.evaluation.margins.account import margins_and_steps
 from idvrl_fem.evaluation.measure import measure
 from idvrl_fem.evaluation.pi_loops import Loop
+from idvrl_fem.evaluation.rails import warn_of_rails
 from idvrl_fem.evaluation.verdict import complaints
 from idvrl_fem.jobs.setups import Setup
 from idvrl_fem.learning.journal import Outcome
@@ -25,7 +28,7 @@ from idvrl_fem.runs import folder
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.storage import read_json, write_json
 from idvrl_fem.runs.trained_policy import save_policy
-from idvrl_fem.runtime.log import Log
+from idvrl_fem.runtime.log import Log, unheard
 from idvrl_fem.runtime.progress import doing
 
 _log = Log(__name__)
@@ -67,6 +70,15 @@ def finish(
         if loops is None and baselines.are_worthwhile:
             baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))
         figures, course = measure(evaluator, policy, settings, baselines)
+    figures["margins"], arrays, cheap = None, course.targets, evaluator.coarse or evaluator
+    if isinstance(cheap, FieldEvaluator):
+        warn_of_rails(cheap.simulator, policy, batch)
+        if setup.is_steady and not policy.time_input:
+            with doing("Finding the margins"), unheard():
+                figures["margins"], more = margins_and_steps(
+                    cheap.simulator, policy, baselines.loops
+                )
+            arrays = arrays | more
     steps = sum(it["simulated_steps"] for it in stages)
     figures["resolution"] = setup.resolution(policy, figures, steps)
     idle = (
@@ -96,7 +108,7 @@ def finish(
     write_json(out / folder.SUMMARY, summary)
     plant, summary, dataset = setup.plant(), read_json(out / folder.SUMMARY), None
     if plant and course.sample:
-        dataset = Dataset.of(plant, CASES, course.sample, course.targets)
+        dataset = Dataset.of(plant, CASES, course.sample, arrays, summary["units"])
     write_results(out, curve, dataset)
     try:
         if plots:

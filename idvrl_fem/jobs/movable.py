@@ -8,9 +8,10 @@ import numpy as np
 from idvrl_fem.learning.paired.placement.protocols import Candidates
 from idvrl_fem.learning.paired.placement.search import PlacementState
 from idvrl_fem.mesh import simplices
-from idvrl_fem.model.parts import Actuator, Control, Sensors
+from idvrl_fem.model.parts import Actuator, Control
 from idvrl_fem.model.placement import MovablePart, movable_parts_of, moved
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.sensors import Sensors
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
@@ -74,6 +75,7 @@ class ProblemParts:
         wide = problem.replace(
             actuators=[part.replace(max_rate=None, change_price=0) for part in actuators],
             sensors=Sensors(),
+            units={},
             control=Control(period=problem.control.period),
             parameters=problem.parameters | middles,
         )

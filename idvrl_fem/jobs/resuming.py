@@ -77,7 +77,7 @@ def resumed_problem(
         # Read back through today's model, in case that has gained keys since.
         was = problem_store.describe_again(record["source"]["problem"], posed)
         for key, value in now.items():
-            if key != "training" and value != was.get(key):
+            if key not in ("training", "units") and value != was.get(key):
                 raise _refuse(destination, f"problem: its `{key}` has changed")
         changed = {
             key: value

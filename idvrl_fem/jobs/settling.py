@@ -25,6 +25,8 @@ def window_for(problem: Problem, plant: Plant) -> int | None:
     with doing("Measuring how soon the plant forgets"):
         found = _memory(FieldSimulator(plant), int(periods / _LEAST_SAVING / _TIMES_AS_LONG))
     waits = (plant.drive.delay - math.log(_FADED) * plant.drive.lag) / plant.drive.hold
+    if lags := plant.readings.lags:
+        waits -= math.log(_FADED) * lags(plant.middles[:, None]).max() / plant.period
     window = max(LEAST_WINDOW, _TIMES_AS_LONG * (found + waits))
     return math.ceil(window) if _LEAST_SAVING * window <= periods else None
 

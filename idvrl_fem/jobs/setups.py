@@ -9,7 +9,9 @@ import torch
 from torch import nn
 
 from idvrl_fem.evaluation.evaluator import Evaluator, FieldEvaluator
-from idvrl_fem.evaluation.pi_loops import Loop, tuned_loops
+from idvrl_fem.evaluation.margins.account import margins_and_steps
+from idvrl_fem.evaluation.pi_loops import Loop
+from idvrl_fem.evaluation.pi_tuning import tuned_loops
 from idvrl_fem.evaluation.rollouts import IDLE, Case
 from idvrl_fem.jobs.devices import CPU, placed_simulator
 from idvrl_fem.jobs.hierarchy import MeshHierarchy
@@ -18,12 +20,13 @@ from idvrl_fem.jobs.resolution import UNKNOWN
 from idvrl_fem.jobs.schemes import watch
 from idvrl_fem.learning.paired.placement.search import PlacementSearch, PlacementState
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.units import units_of
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.protocols import Simulator, name_of
 from idvrl_fem.rollout.rollouts import seed_for
 from idvrl_fem.runs import problem_store
-from idvrl_fem.runtime.log import Log
+from idvrl_fem.runtime.log import Log, unheard
 from idvrl_fem.runtime.progress import doing
 from idvrl_fem.runtime.ranks import Ranks
 from idvrl_fem.simulation.simulator import FieldSimulator
@@ -32,11 +35,16 @@ _log = Log(__name__)
 _CLOSE_ENOUGH, _LEAST_GAIN = 0.02, 0.01
 
 
+class Drifts(Exception):
+    """On a short task, a regulator may learn to tell the time by a mode that slowly grows."""
+
+
 class Setup:
     """A simulator that serves for everything. `facts` go into each checkpoint."""
 
     movable: ProblemParts | None = None
     training_horizon: float = 1  # In durations.
+    is_steady = False  # Whether the problem is known not to change in time.
 
     def __init__(self, simulator: Simulator, device: torch.device = CPU) -> None:
         self.simulator, self.device, self.facts = simulator, device, dict[str, Any]()
@@ -62,6 +70,9 @@ class Setup:
 
     def watch(self, policy: Policy | None, may_restart: bool = True) -> None:
         """For terms that are too stiff."""
+
+    def check_the_long_run(self, policy: Policy) -> None:
+        """Raises `Drifts` if this settled policy should learn again, on a longer task."""
 
     def resolution(self, policy: Policy, figures: dict[str, Any], steps: int) -> dict[str, Any]:
         """The errors of the step and the mesh. Training took so many steps."""
@@ -92,9 +103,12 @@ class ProblemSetup(Setup):
         facts: dict[str, Any],
         training_task: Callable[[Problem, Plant], Plant] = lambda problem, plant: plant,
         may_move: bool = False,
+        may_prolong: bool = False,
     ) -> None:
         self.facts, self._training_task = {"level": 0, "checked": None} | facts, training_task
         self._placement: PlacementState | None = None
+        self._may_prolong = may_prolong and problem.is_regulator
+        self.is_steady, self._units = not problem.varies_in_time, units_of(problem)
         self._may_move = may_move and problem.has_movable_parts
         place = partial(
             placed_simulator, settings=problem.resolved_training, network=network, ranks=ranks
@@ -152,6 +166,13 @@ class ProblemSetup(Setup):
     def watch(self, policy: Policy | None, may_restart: bool = True) -> None:
         watch(self.simulator, IDLE if policy is None else Case.of(policy), may_restart)
 
+    def check_the_long_run(self, policy: Policy) -> None:
+        if self._may_prolong and policy.law_remembers and self.training_horizon == 1:
+            with unheard():
+                margins = margins_and_steps(self.simulator, policy, [])[0]
+            if margins and not margins["stable"]:
+                raise Drifts
+
     def resolution(self, policy: Policy, figures: dict[str, Any], steps: int) -> dict[str, Any]:
         return self._meshes.resolution(policy, (figures["coarse"] or {}).get("error"), steps)
 
@@ -162,4 +183,4 @@ class ProblemSetup(Setup):
     def summary(self, objective: float, idle: float) -> dict[str, Any]:
         parts, state = self.movable, self._placement
         placement = state and parts and parts.account(state, objective, idle)
-        return self._meshes.summary() | {"placement": placement}
+        return self._meshes.summary() | {"placement": placement, "units": self._units}

@@ -37,6 +37,7 @@ from idvrl_fem.runtime.signals import stop_requests
 _log = Log(__name__)
 # After these, a run that has turned out stiff begins again. Later it only gets a warning.
 _WATCHED_ITERATIONS = (1, 2, 4, 8, 16, 32)
+_SETTLED = 0.01
 # It gets each iteration's number and objective, and returns True to end the training.
 Callback = Callable[[int, float], object]
 
@@ -139,6 +140,8 @@ def train_to_the_end(
             outcome = trainer.conclude()
     except DivergenceError as error:
         outcome, divergence = Outcome(), str(error)
+    if not divergence and trainer.finished and trainer.history and outcome.recent_gain < _SETTLED:
+        setup.check_the_long_run(policy)
     if ranks.leads:
         aside = destination.claim.aside
         write_atomically(aside / folder.DECISIONS, journal.text.encode())

@@ -3,12 +3,16 @@
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
+from weakref import WeakKeyDictionary
 
 from idvrl_fem.mesh.formats.choose import read_raw
 from idvrl_fem.mesh.mesh import Join, Mesh
 from idvrl_fem.mesh.source import load
 from idvrl_fem.runtime.errors import InputError, unknown_name
 from idvrl_fem.runtime.shipped import own_or_shipped
+
+# Where each mesh that was read from a file came from.
+FILES: WeakKeyDictionary[Mesh, tuple[Path, Join]] = WeakKeyDictionary()
 
 
 def is_in_memory(mesh: Any) -> bool:
@@ -39,8 +43,10 @@ def read_mesh(path: Any, *, join: Join = "auto") -> Mesh:
         raise InputError(f"give a mesh file, or a mesh of PyVista or meshio, not {path!r:.60}")
     path = own_or_shipped(path if isinstance(path, str) else Path(path), "meshes", ".msh")
     try:
-        return repair(read_raw(load(path)), join)
+        mesh = repair(read_raw(load(path)), join)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot read the mesh file: {error.strerror}") from None
+    FILES[mesh] = path.resolve(), join
+    return mesh

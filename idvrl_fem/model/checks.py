@@ -1,17 +1,23 @@
 """Whether the parts of a problem fit its mesh, its equation and each other."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.conditions import Dirichlet, OnBoundary
 from idvrl_fem.model.formula import normal
 from idvrl_fem.model.parameters import is_free_name, names_in, words_in
 from idvrl_fem.model.parts import Actuator, Target
+from idvrl_fem.model.sensors import each_of
 from idvrl_fem.model.statement import Statement
 from idvrl_fem.runtime.errors import unknown_name
 from idvrl_fem.runtime.limits import MAX_STEPS
+
+_MOST_RANGES_IN_A_TIME = 8
 
 
 def check(problem: Statement) -> None:
@@ -41,6 +47,30 @@ def check(problem: Statement) -> None:
     for point in (*sensors.points, sensors.lattice):
         _check_length(problem, "sensors", point)
     _check_scales(problem)
+    _check_each_sensor(problem)
+    named = [*equation.fields, *problem.actuator_names, *problem.target_names, *sensors.names]
+    for key in problem.units:
+        if key not in (known := ["time", "length", *named, *problem.parameters]):
+            raise ValueError(f"units: {unknown_name('name', key, known)}")
+
+
+def _check_each_sensor(problem: Statement) -> None:
+    """A place that reads several fields is one sensor, or one for each field."""
+    sensors = problem.sensors
+    counts = {sensors.count, sensors.count * len(sensors.fields or problem.equation.evolving)} - {0}
+    lists = {key: each_of(getattr(sensors, key)) for key in ("noise", "lag", "min", "max")}
+    for key, given in lists.items():
+        if len(given) not in {1, *counts}:
+            raise ValueError(f"sensors: give one {key}, or one for each sensor, not {len(given)}")
+    if sensors.names and len(sensors.names) not in counts:
+        raise ValueError(
+            f"sensors: there are {len(sensors.names)} names, and {sensors.count} sensors"
+        )
+    least, greatest = (np.resize(lists[it], max(counts, default=1)) for it in ("min", "max"))
+    if (least >= greatest).any():
+        raise ValueError("sensors: min must be less than max")
+    for name in set(sensors.names) & set(problem.actuator_names):
+        raise ValueError(f"sensors: '{name}' is an actuator's name too. Rename one")
 
 
 def check_names(problem: Statement) -> None:
@@ -71,7 +101,18 @@ def _check_timing(problem: Statement) -> None:
         raise ValueError(
             "control.period must be a whole number of time steps, and divide the duration"
         )
-    if problem.control.delay >= problem.duration:
+    times = {"control.delay": problem.control.delay, "control.lag": problem.control.lag}
+    for key, value in (
+        *times.items(),
+        *(("sensors.lag", it) for it in each_of(problem.sensors.lag)),
+    ):
+        for name in sorted(names_in(value) - set(problem.ranges)):
+            raise ValueError(f"{key}: {unknown_name('range', name, problem.parameters)}")
+        if len(names_in(value)) > _MOST_RANGES_IN_A_TIME:
+            raise ValueError(f"{key} may depend on at most {_MOST_RANGES_IN_A_TIME} ranges")
+        if not all(0 <= it < math.inf for it in problem.extremes_of(value)):
+            raise ValueError(f"{key} must be finite and not negative, over the whole ranges")
+    if problem.extremes_of(problem.control.delay)[2] >= problem.duration:
         raise ValueError("control.delay must be shorter than the duration")
 
 

@@ -56,6 +56,11 @@ class Columns:
             return counts_rows(cells) or bool(column == 0 and has_times and are_whole(cells))
         return column == 0 and bool(self._clocks) and not titles and counts_rows(cells)
 
+    def title_for(self, name: str) -> str | None:
+        """It may differ in case, and have a unit."""
+        plain = {re.sub(r"^'|\s*[\[(].*", "", it).casefold(): it for it in self.names}
+        return name if name in self.names else plain.get(name.casefold())
+
     def _titled(self, pattern: re.Pattern[str], columns: Any) -> list[int]:
         return [k for k in columns if any(map(pattern.match, self._sheet.titles_of(k)[:3]))]
 
@@ -68,7 +73,7 @@ class Columns:
             raise InputError(unknown_name(key, str(wanted), [it[0] for it in titles]))
         return self.names[str(wanted)]
 
-    def _times(self) -> list[int]:
+    def times(self) -> list[int]:
         """The columns that may hold them, if their titles or their form tell."""
         every = range(len(self._sheet.columns))
         for pattern in _TIME_TITLES[:2]:
@@ -82,7 +87,7 @@ class Columns:
 
     def pairs(self, column: Any, time: Any, is_of_time: bool) -> Pairs:
         """`column` and `time` are titles, numbers from 1, or None."""
-        times = [self._chosen(time, "time")] if time is not None else self._times() * is_of_time
+        times = [self._chosen(time, "time")] if time is not None else self.times() * is_of_time
         is_guessed = not times
         if is_guessed:
             if len(self._numeric) < 2 and is_of_time and self._indices:

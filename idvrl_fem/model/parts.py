@@ -3,14 +3,12 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from idvrl_fem.mesh.mesh import AXES
 from idvrl_fem.model.parameters import is_free_name
 from idvrl_fem.model.point_values import AtPoints
 from idvrl_fem.model.spec import (
-    Count,
-    Listed,
     Name,
     Names,
     NotNegative,
@@ -21,7 +19,6 @@ from idvrl_fem.model.spec import (
     Spec,
 )
 from idvrl_fem.model.values import FieldValue, FieldValues, Value, variables_of
-from idvrl_fem.runtime.limits import MAX_OBSERVATIONS
 
 
 class Box(Spec):
@@ -60,6 +57,7 @@ class Actuator(Spec):
     With `total`, it is scaled to integrate to 1. Formulas may use u by its `name`, and then it
     needs no profile. `min` and `max` bound u, and `max_rate` its rate of change. `start` is
     its value before t = 0, from which that rate, the price of change, a delay and a lag begin.
+    In service it goes to `safe` while a reading is bad. Without that, it holds its last value.
 
     It costs `price` · u² + `change_price` · u̇² for each unit of time. The price follows from its
     usual `size`. With neither, it costs ½ ∫ (u m)².
@@ -83,6 +81,7 @@ class Actuator(Spec):
     change_price: NotNegative = 0.0
     movable: Movable = False
     start: Number | None = None
+    safe: Number | None = None
 
     @property
     def rest(self) -> float:
@@ -114,6 +113,9 @@ class Actuator(Spec):
             is_low = self.min is not None and self.start < self.min
             if is_low or (self.max is not None and self.start > self.max):
                 raise ValueError("start must lie between min and max")
+        ends = [it for it in (self.min, self.safe, self.max) if it is not None]
+        if ends != sorted(ends):
+            raise ValueError("safe must lie between min and max")
         return self
 
 
@@ -189,44 +191,6 @@ class Target(Spec):
         return self
 
 
-class Sensors(Spec):
-    """What the policy sees: `fields` at `points`, or on a lattice over the bounding box.
-
-    With a `radius`, each point gives the mean over a ball. Each of `boundaries` and `regions`
-    gives its mean. `noise` is the standard deviation added to every reading, and `bias` is added
-    too: one for all, or one for each sensor. If they are `movable`, training learns the points.
-    """
-
-    points: Annotated[tuple[Point, ...], Listed] = ()
-    lattice: Annotated[tuple[Annotated[Count, Field(ge=1)], ...], Listed] = ()
-    fields: Names = ()
-    noise: NotNegative = 0.0
-    radius: Positive | None = None
-    boundaries: Names = ()
-    regions: Names = ()
-    bias: Annotated[tuple[Value, ...], Listed] = ()
-    movable: Movable = False
-
-    @property
-    def count(self) -> int:
-        """0 for a lattice."""
-        return len(self.points) + len(self.boundaries) + len(self.regions)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for key in ("points", "boundaries", "regions"):
-            self._at_most_one(key, "lattice")
-        if self.radius and not self.points:
-            raise ValueError("a radius needs points")
-        if self.movable and not self.points:
-            raise ValueError("movable sensors need points to start from")
-        if len(self.bias) not in (0, 1, self.count):
-            raise ValueError("give one bias, or one for each sensor")
-        if max(math.prod(self.lattice), len(self.points)) > MAX_OBSERVATIONS:
-            raise ValueError(f"at most {MAX_OBSERVATIONS:,} points can be observed")
-        return self
-
-
 class Noise(Spec):
     """The forcing is G (Φ + Ẇ/√rho): the gain G acts on control and noise alike.
 
@@ -251,11 +215,22 @@ class Noise(Spec):
 
 
 class Control(Spec):
-    """The policy acts once a `period`. Its output is held, and passes a `delay` and a `lag`."""
+    """The policy acts once a `period`. Its output is held, and passes a `delay` and a `lag`.
+
+    Those two may be formulas of ranges.
+    """
 
     period: Positive | None = None
-    delay: NotNegative = 0.0
-    lag: NotNegative = 0.0
+    delay: Value = 0.0
+    lag: Value = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_negative_times(cls, values: Any) -> Any:
+        for key in ("delay", "lag") if isinstance(values, dict) else ():
+            if isinstance(values.get(key), int | float) and values[key] < 0:
+                raise ValueError(f"{key} must be greater than or equal to 0")
+        return values
 
 
 class Start(Spec):

@@ -12,8 +12,9 @@ from idvrl_fem.mesh.graphs import distances_along
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.mesh.mesh import Mesh
 from idvrl_fem.mesh.read import is_in_memory, read_mesh
-from idvrl_fem.model.parts import Actuator, Box, Sensors, Target
+from idvrl_fem.model.parts import Actuator, Box, Target
 from idvrl_fem.model.problem import Problem
+from idvrl_fem.model.sensors import Sensors
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.errors import InputError
 from idvrl_fem.runtime.log import Log

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -21,7 +22,7 @@ from idvrl_fem.mesh.mesh import AXES, Mesh
 from idvrl_fem.mesh.read import is_in_memory, read_mesh
 from idvrl_fem.model.conditions import Condition, Periodic
 from idvrl_fem.model.equation import Equation, Scheme
-from idvrl_fem.model.formula import normal
+from idvrl_fem.model.formula import normal, parse
 from idvrl_fem.model.parameters import (
     Parameter,
     Range,
@@ -31,14 +32,16 @@ from idvrl_fem.model.parameters import (
     names_in,
     with_normal_names,
 )
-from idvrl_fem.model.parts import Actuator, Control, Noise, Sensors, Start, Target
+from idvrl_fem.model.parts import Actuator, Control, Noise, Start, Target
 from idvrl_fem.model.point_values import AtPoints, placed_on
+from idvrl_fem.model.sensors import Sensors, each_of
 from idvrl_fem.model.settings import Discretization, Training
 from idvrl_fem.model.spec import Listed, Name, Positive, Spec, Typed
+from idvrl_fem.model.values import Value
 from idvrl_fem.runtime.arrays import Ints
 from idvrl_fem.runtime.errors import InputError
 
-_REGULATOR_HORIZON = 4
+REGULATOR_HORIZON = 4
 _WITH_TYPE = PlainSerializer(Typed.to_data)
 _AnyCondition = Annotated[Condition, PlainValidator(Condition.from_data), _WITH_TYPE]
 
@@ -67,6 +70,7 @@ class Statement(Spec):
         dict[str, Parameter], Field(max_length=1000), AfterValidator(with_normal_names)
     ] = Field(default_factory=dict)
     control: Control = Field(default_factory=Control)
+    units: Annotated[dict[str, Name], Field(max_length=3000)] = Field(default_factory=dict)
     is_discrete: ClassVar[bool] = False
 
     @field_validator("start", "targets")
@@ -130,6 +134,15 @@ class Statement(Spec):
     def ranges(self) -> dict[str, Range]:
         return {name: it for name, it in self.parameters.items() if isinstance(it, Range)}
 
+    def extremes_of(self, value: Value) -> tuple[float, float, float]:
+        """Of a formula of the ranges: its least value, that at their middles, and its greatest."""
+        if not isinstance(value, str):
+            return value, value, value
+        ranges = {name: it for name, it in self.ranges.items() if name in parse(value).variables}
+        levels = (np.linspace(it.min, it.max, 3) for it in ranges.values())
+        found = np.ravel(parse(value)(dict(zip(ranges, np.meshgrid(*levels), strict=True))))
+        return float(found.min()), float(found[len(found) // 2]), float(found.max())
+
     @property
     def input_rows(self) -> dict[str, int]:
         """The numbers of the actuators that formulas can name."""
@@ -174,7 +187,8 @@ class Statement(Spec):
     def needs_memory(self) -> bool:
         """Whether the best control depends on the earlier ones."""
         prices = (part.change_price or part.max_rate for part in self.actuators)
-        return bool(self.control.delay or self.control.lag or any(prices))
+        lags = each_of(self.sensors.lag)
+        return bool(self.control.delay or self.control.lag or any(prices) or any(lags))
 
     @property
     def discretization(self) -> Discretization:
@@ -197,4 +211,4 @@ class Statement(Spec):
     @property
     def training_horizon(self) -> int:
         """The durations that a training rollout lasts. A regulator must see slow modes settle."""
-        return _REGULATOR_HORIZON if self.ranges and self.is_regulator else 1
+        return REGULATOR_HORIZON if self.ranges and self.is_regulator else 1

@@ -60,7 +60,7 @@ def formula_of(value: Any) -> Expression:
     if "file" not in given:
         return Expression(_text(variable, _checked(given["table"], None)))
     path = beside(_folder.get(Path()), str(given["file"]))
-    with _naming(path):
+    with naming(path):
         sheet = read_sheet(path)
         pairs = Columns(sheet).pairs(given.get("column"), given.get("time"), variable == "t")
         return _from_file(path, variable, pairs, sheet.lines)
@@ -68,10 +68,9 @@ def formula_of(value: Any) -> Expression:
 
 def columns_of(path: Path, names: Sequence[str]) -> dict[str, Expression]:
     """Those of a log that have these titles, perhaps with a unit. One name takes the only one."""
-    with _naming(path):
+    with naming(path):
         columns = Columns(sheet := read_sheet(path))
-        plain = {re.sub(r"^'|\s*[\[(].*", "", it).casefold(): it for it in columns.names}
-        titles = {it: it if it in columns.names else plain.get(it.casefold()) for it in names}
+        titles = {it: columns.title_for(it) for it in names}
         found = {name: title for name, title in titles.items() if title}
         if not found and len(names) != 1:
             raise InputError(f"no column has the name of an actuator: {', '.join(names) or 'none'}")
@@ -82,7 +81,7 @@ def columns_of(path: Path, names: Sequence[str]) -> dict[str, Expression]:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:

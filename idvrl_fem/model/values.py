@@ -1,6 +1,7 @@
 """Values that vary in space: a number, a formula, or a table of those."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -98,6 +99,14 @@ def sample(value: Value | AtPoints, points: Floats, **more: float) -> Floats:
         place = ", ".join(f"{x:.6g}" for x in points[np.argmin(np.isfinite(result))])
         raise InputError(f"the formula '{value[:200]}' is not finite at ({place})")
     return result.astype(float)
+
+
+def of_ranges(formulas: Sequence[Value], names: Sequence[str], values: Floats) -> Floats:
+    """A row for each formula. `values` has a row for each of the ranges `names`."""
+    known, found = dict(zip(names, values, strict=True)), np.empty((len(formulas), values.shape[1]))
+    for row, formula in zip(found, formulas, strict=True):
+        row[:] = parse(formula)(known) if isinstance(formula, str) else formula
+    return found
 
 
 def sample_by_region(

@@ -14,6 +14,7 @@ from idvrl_fem.optimum.riccati import (
     riccati,
     why_unknown,
 )
+from idvrl_fem.plant.parts import lag_weights
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Floats, Sparse
 
@@ -72,19 +73,32 @@ def _sensor_optimum(optimum: Optimum, starts: Floats) -> float | None:
     """LQG: the optimum, plus the price of the Kalman filter's error in the best control."""
     step, plant = optimum.step, optimum.step.plant
     sensors = step.widened(plant.readings.matrix)
-    sensors = sensors[np.flatnonzero(abs(sensors).sum(axis=1))]
+    live = np.flatnonzero(abs(sensors).sum(axis=1))
+    sensors, noises, readings = sensors[live], plant.readings.noise[live], plant.readings
     basis = _telling_basis(step, sensors, optimum.gains.repeat(plant.drive.hold, axis=0))
     if basis is None:
         return None
     pulled, noise = step.backward(basis)
-    motion, disturbance = pulled.T @ basis, noise.T @ noise
-    # No more combinations of the readings tell anything than there are states.
-    reading = np.linalg.qr(sensors @ basis).R
+    motion, reading, gains = pulled.T @ basis, sensors @ basis, optimum.gains @ basis
     start = _start_root(plant, starts, basis)
+    if readings.lags:  # Their outputs are further states.
+        weights = lag_weights(readings.lags(np.zeros((0, 1)))[live], plant.time_step)
+        (left, before, after), count = weights, len(live)
+        following = [before * reading + after * reading @ motion, np.diag(left[:, 0])]
+        motion = np.block([[motion, np.zeros((len(motion), count))], following])
+        noise, start = (
+            np.hstack([noise, noise @ (after * reading).T]),
+            np.hstack([start, start @ reading.T]),
+        )
+        reading, gains = np.eye(len(motion))[-count:], np.pad(gains, ((0, 0), (0, 0), (0, count)))
+    elif np.ptp(noises) == 0:
+        # No more combinations of the readings tell anything than there are states.
+        reading = np.linalg.qr(reading).R
+    disturbance, doubt = noise.T @ noise, np.diag(noises[: len(reading)] ** 2)
     error, total = start.T @ start, optimum.objective
-    for gain, price in zip(optimum.gains @ basis, optimum.prices, strict=True):
+    for gain, price in zip(gains, optimum.prices, strict=True):
         overlap = reading @ error
-        surprise = overlap @ reading.T + plant.readings.noise**2 * np.eye(len(reading))
+        surprise = overlap @ reading.T + doubt
         error = error - overlap.T @ linalg.pinvh(surprise, rtol=1e-11) @ overlap
         total += np.trace(price @ gain @ error @ gain.T)
         for _ in range(plant.drive.hold):

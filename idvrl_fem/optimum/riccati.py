@@ -57,7 +57,7 @@ def why_unknown(plant: Plant, budget: float) -> str | None:
         return "a target has a cost of its own"
     if plant.solver.factors is None:
         return "it needs the direct solver"
-    if plant.cost.functional and plant.cost.functional.hessian is None:
+    if plant.cost.functional and plant.cost.functional.slope is None:
         return "the cost is not quadratic, or its weights depend on time"
     rank, steps, size = rank_of(plant), plant.steps, plant.size + len(plant.drive.start)
     work = (

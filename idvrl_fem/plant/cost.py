@@ -81,12 +81,14 @@ class PlacedTarget:
 class Functional:
     """Any further rate of cost, for each rollout.
 
-    If it is quadratic, it has a constant `hessian`, and `slope` gives its gradient at x = 0.
+    If it is quadratic, it has a constant `hessian`, and a `gradient` for each rollout. If no range
+    enters it either, `slope` gives that gradient at x = 0.
     """
 
     on: Callable[[Backend], OfState]
     hessian: Sparse | None = None
     slope: Callable[[float], Floats] | None = None
+    gradient: Callable[[Backend], OfState] | None = None
 
 
 class Cost:

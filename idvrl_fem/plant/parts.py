@@ -111,21 +111,39 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """The policy sees `matrix` x + `offset`, plus `noise` on the rows that are `live`.
+    """The policy sees `matrix` x + `offset`, plus `noise`. Rows that are not `live` read nothing.
 
     `are_sensors` is false if they merely stand for the whole state. `drift` adds what differs
     between rollouts: the set-points, each as a last field of its own, and uncertain biases.
-    `names` are empty for the readings that tell nothing new.
+    `names` are empty for the readings that tell nothing new. `rails` has each reading's least and
+    greatest value, if any has one. `lags` takes a batch of the ranges to the time constants with
+    which the readings follow `matrix` x, if any has one.
     """
 
     shape: tuple[int, ...]
     matrix: Sparse
     offset: Floats
     live: Floats
-    noise: float
+    noise: Floats
     are_sensors: bool
     names: Callable[[], list[str]]
     drift: Callable[[Backend], OfState] | None = None
+    rails: Floats | None = None
+    lags: Callable[[Floats], Floats] | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        return not (self.noise.any() or self.lags) and self.rails is None
+
+
+def lag_weights(lags: Floats, time_step: float) -> tuple[Floats, Floats, Floats]:
+    """Those of a lag's last output, and of its input at a step's start and end.
+
+    They are exact if the input is linear within the step.
+    """
+    steps = np.maximum(lags / time_step, 1e-12)
+    left, mean = np.exp(-1 / steps), -steps * np.expm1(-1 / steps)
+    return left, mean - left, 1 - mean
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,14 +91,19 @@ class Plant:
     def is_deterministic(self) -> bool:
         """But for the choice among the starts of a warm-up."""
         is_drawn = self.ranges or self.start.noise or self.start.draw
-        return self.rho == np.inf and not (is_drawn or self.readings.noise)
+        return self.rho == np.inf and not (is_drawn or self.readings.noise.any())
 
     @property
     def shows_state(self) -> bool:
         """Whether the readings tell the whole state: they are exact, and not too few."""
         readings = self.readings
         are_few = readings.are_sensors and readings.live.sum() < FEW_READINGS
-        return not (are_few or readings.noise)
+        return readings.is_exact and not are_few
+
+    @property
+    def middles(self) -> Floats:
+        """Of the ranges."""
+        return np.array([(it.least + it.greatest) / 2 for it in self.ranges])
 
     @property
     def period(self) -> float:

@@ -31,11 +31,19 @@ class Dataset:
     facts: dict[str, Any]
 
     @classmethod
-    def of(cls, plant: Plant, cases: list[str], sample: Sample, more: Arrays) -> "Dataset":
+    def of(
+        cls, plant: Plant, cases: list[str], sample: Sample, more: Arrays, units: dict[str, str]
+    ) -> "Dataset":
         display, regions = plant.display, plant.display.regions()
         geometry = display.nodes, display.cells
         scene = Scene(
-            *geometry, cases, display.label, sample.times, sample.shown, display.markers()
+            *geometry,
+            cases,
+            display.label,
+            sample.times,
+            sample.shown,
+            display.markers(),
+            units=units,
         )
         arrays = {"nodes": display.nodes, "times": sample.times, "controls": sample.controls} | more
         for ending, each in (("", sample.fields), ("_mean", sample.means), ("_std", sample.stds)):
@@ -48,6 +56,7 @@ class Dataset:
                 arrays[f"covered.{k}"] = part.nodes.astype(np.int32)
         facts: dict[str, Any] = {"fields": list(display.fields), "actuators": display.actuators}
         facts |= {"regions": list(regions), "targets": [*map(_of_target, plant.cost.targets)]}
+        arrays["bounds"] = plant.drive.bounds
         timing = {"period": plant.period, "time_step": plant.time_step}
         counts = {"rollouts": sample.rollouts, "has_ranges": bool(plant.ranges)}
         return cls(scene, arrays, facts | timing | counts)

@@ -17,6 +17,8 @@ from idvrl_fem.evaluation.summary import best_known
 from idvrl_fem.reporting.summary_text import (
     REFERENCES,
     actuator_rows,
+    margin_rows,
+    pi_text,
     place_rows,
     resolution_text,
     stage_rows,
@@ -108,7 +110,7 @@ class Messages:
             yield advance
 
     def results(self, summary: dict[str, Any], out: Path) -> None:
-        for rows_of in (stage_rows, target_rows, actuator_rows, place_rows):
+        for rows_of in (stage_rows, target_rows, actuator_rows, place_rows, margin_rows):
             head, *rows = rows_of(summary)
             table = Table(*head, box=None)
             for row in rows:
@@ -127,6 +129,6 @@ class Messages:
             line += (
                 f", with an exact optimum of {number(best)}" if (best := best_known(coarse)) else ""
             )
-        lines = [f"{line}.", resolution_text(summary["resolution"])]
+        lines = [pi_text(summary), f"{line}.", resolution_text(summary["resolution"])]
         lines.append(f"Saved in {printable(str(out))}: open report.html.")
         self._out.print("\n".join(filter(None, lines)), soft_wrap=True)

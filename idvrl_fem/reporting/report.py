@@ -11,6 +11,8 @@ from idvrl_fem.evaluation.summary import best_known
 from idvrl_fem.reporting.summary_text import (
     actuator_rows,
     corner_rows,
+    margin_rows,
+    pi_text,
     place_rows,
     resolution_text,
     stage_rows,
@@ -42,7 +44,9 @@ def _settings(part: Any) -> str:
     given = {
         key: it
         for key, it in part.items()
-        if it not in (None, [], {}) and it is not False and key != "name"
+        if it not in (None, [], {}, "-inf", "inf" * (key == "max"))
+        and it is not False
+        and key != "name"
     }
     return ", ".join(
         f"{key} = {{{_settings(value)}}}"
@@ -71,6 +75,8 @@ def write_report(run: Path) -> None:
         targets=target_rows(summary),
         actuators=actuator_rows(summary),
         places=place_rows(summary),
+        margins=margin_rows(summary),
+        pi=pi_text(summary),
         stages=stage_rows(summary),
         resolution=resolution_text(summary.get("resolution")),
         files=folder,

@@ -10,10 +10,11 @@ import numpy as np
 from idvrl_fem.plant.display import Marker
 from idvrl_fem.runs.storage import read_arrays, write_arrays
 from idvrl_fem.runtime.arrays import Floats, Ints
+from idvrl_fem.runtime.text import with_unit
 
-_OFF_SCALE = 20
+_OFF_SCALE = 5
 _ARRAYS = "points", "cells", "times", "values"
-_FACTS = "panels", "label", "frame", "cmap", "clim", "size"
+_FACTS = "panels", "label", "frame", "cmap", "clim", "size", "units"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Scene:
     cmap: list[str] | None = None
     clim: tuple[float, float] | None = None
     size: tuple[float, float] | None = None
+    units: dict[str, str] | None = None
 
     @property
     def dimension(self) -> int:
@@ -48,7 +50,13 @@ class Scene:
     @cached_property
     def _ranges(self) -> list[float]:
         """Of each panel's values. 0 for one that blew up, since no scale can hold that."""
-        return [float(np.ptp(part)) if np.abs(part).max() < 1e30 else 0.0 for part in self.values]
+        parts = [self._later(self.values[0]), *self.values[1:]]
+        return [float(np.ptp(part)) if np.abs(part).max() < 1e30 else 0.0 for part in parts]
+
+    def _later(self, values: Floats) -> Floats:
+        """What a controller holds. The start may be far from that, and would hide it."""
+        later = values[len(values) // 2 :]
+        return later if np.ptp(later) > 1e-3 * np.ptp(values) else values
 
     def has_own_scale(self, panel: int) -> bool:
         """Whether it has grown so far that the first panel would look blank on a common scale."""
@@ -61,11 +69,19 @@ class Scene:
         own = self.has_own_scale(panel)
         alike = [k for k, size in enumerate(self._ranges) if size and self.has_own_scale(k) == own]
         values = self.values[alike or slice(None)]
+        if alike == [0] and len(self.panels) > 1 and not self.is_line:
+            is_dwarfed = np.ptp(values) > _OFF_SCALE * self._ranges[0]
+            values = self._later(values[0]) if is_dwarfed else values
         values = values[np.abs(values) < 1e30]
         return values if values.size else np.zeros(1)
 
+    def labelled(self, label: str, key: str | None = None) -> str:
+        return with_unit(label, self.units, key)
+
     def scale_label(self, panel: int) -> str:
-        return self.label + (", on its own scale" if self.has_own_scale(panel) else "")
+        return self.labelled(self.label, self.label.split(" of ")[-1]) + (
+            ", on its own scale" if self.has_own_scale(panel) else ""
+        )
 
     def colours(self, panel: int = 0) -> tuple[Any, tuple[float, float]]:
         """A colour map and its range."""
@@ -78,11 +94,11 @@ class Scene:
         """Centred, if the values have both signs."""
         finite = self.on_scale_of(panel)
         low, high = np.quantile(finite, [0.0005, 0.9995]).tolist()
-        if self.has_own_scale(panel):
+        if self.has_own_scale(panel) and low < 0 < high:
             reach = float(np.abs(finite).max())
             return "RdBu_r", (-reach, reach)
         if low < 0 < high and self.has_own_scale(len(self.panels) - 1):
-            reach = 2 * float(np.abs(finite).max())  # Pale, beside one that is far larger.
+            reach = 1.5 * max(-low, high)  # Paler, beside one that is far larger.
             return "RdBu_r", (-reach, reach)
         if min(-low, high) > 0.4 * max(-low, high):
             # A few extreme values, such as a wall's vorticity, would wash the rest out.

@@ -20,7 +20,7 @@ from idvrl_fem.runtime.log import Log
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 _log = Log(__name__)
-_MOST_CELLS, _MOST_CURVES = 5_000_000, 12
+_MOST_CELLS, _MOST_CURVES, _MOST_LOGGED = 5_000_000, 12, 60
 
 
 def write_simulation(
@@ -33,18 +33,22 @@ def write_simulation(
     _write_rollouts(out / folder.READING_TABLE, [*filter(None, names)], period, readings)
     if actuators:
         _write_rollouts(out / folder.CONTROL_TABLE, actuators, period, found.controls)
+    if actuators and len(readings) == 1 and readings.shape[2] <= _MOST_LOGGED:
+        inputs = np.pad(found.controls, ((0, 0), (0, 1), (0, 0)), "edge")
+        titles = [*actuators, *filter(None, names)]
+        _write_rollouts(out / folder.LOG_TABLE, titles, period, np.dstack([inputs, readings]))
     dataset.save(out)
     paraview.write_series(out, dataset)
 
 
-def dataset_of(simulator: FieldSimulator, found: Recording) -> Dataset:
+def dataset_of(simulator: FieldSimulator, found: Recording, units: dict[str, str]) -> Dataset:
     """With some of the first rollout's readings, to draw."""
     names = simulator.plant.readings.names()
     listed = np.flatnonzero([*map(bool, names)])
     drawn = listed[evenly_chosen(len(listed), _MOST_CURVES)]
     readings = {"readings": found.readings[0].reshape(found.readings.shape[1], -1)[:, drawn]}
     sample = sample_of(simulator, [found.film], [moments_in(found.film)])
-    dataset = Dataset.of(simulator.plant, ["simulated"], sample, readings)
+    dataset = Dataset.of(simulator.plant, ["simulated"], sample, readings, units)
     return replace(dataset, facts=dataset.facts | {"readings": [names[k] for k in drawn]})
 
 

@@ -60,6 +60,7 @@ def draw_results(path: Path, dataset: Dataset | None) -> None:
         for kind, name, is_wanted in (
             ("ranges", folder.RANGE_CHART, summary.get("sweeps")),
             ("places", folder.PLACE_CHART, summary.get("placement")),
+            ("steps", folder.STEP_CHART, "steps.times" in dataset.arrays),
             ("errors", folder.COURSE_CHART, summary["targets"]),
             ("controls", folder.CONTROL_CHART, True),
             ("profile", folder.PROFILE_CHART, dataset.scene.is_line),

@@ -67,7 +67,7 @@ class Environments:
                 "cannot be repeated. Its reset should call super().reset(seed=seed), and it should "
                 "draw from self.np_random"
             )
-        random, rewards, seconds = np.random.default_rng(0), [], list[float]()
+        random, rewards, seconds = np.random.default_rng(0), list[float](), list[float]()
         while len(rewards) < min(_TRIAL_STEPS, self.steps) and sum(seconds) < _TRIAL_SECONDS:
             action = np.clip(0, *self.bounds) + sizes * random.normal(size=len(sizes))
             began = time.perf_counter()

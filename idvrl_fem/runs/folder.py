@@ -16,7 +16,9 @@ REPORT = "report.html"
 CURVE_TABLE, CONTROL_TABLE, TARGET_TABLE = "learning_curve.csv", "controls.csv", "targets.csv"
 CURVE_CHART, CONTROL_CHART, PROFILE_CHART = "learning_curve.png", "controls.png", "profile.png"
 COURSE_TABLE, COURSE_CHART, RANGE_CHART = "errors.csv", "errors.png", "ranges.png"
-PLACE_CHART = "places.png"
+PLACE_CHART, STEP_CHART = "places.png", "steps.png"
+LOG_TABLE = "log.csv"
+FITTED, FITTED_MESH, FIT_TABLE, FIT_CHART = "fitted.toml", "fitted.msh", "fit.csv", "fit.png"
 READING_TABLE, READING_CHART = "readings.csv", "readings.png"
 PICTURE, ANIMATION = "field.png", "field.gif"
 
@@ -31,7 +33,10 @@ OF_RUNS = (
     *(CONTROL_CHART, PROFILE_CHART, PICTURE, ANIMATION, COURSE_CHART, RANGE_CHART, PLACE_CHART),
 )
 MARKERS = {kind: f"{SERIES_FRAMES}/{kind}s.vtu" for kind in ("actuator", "sensor", "target")}
-OTHER_FORMATS = (*OF_RUNS, READING_TABLE, READING_CHART, *MARKERS.values())
+OTHER_FORMATS = (
+    *(*OF_RUNS, STEP_CHART, READING_TABLE, READING_CHART, LOG_TABLE, *MARKERS.values()),
+    *(FITTED, FITTED_MESH, FIT_TABLE, FIT_CHART),
+)
 
 
 def file_in(run: Path, name: str) -> Path:

@@ -9,35 +9,19 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
-from torch.nn import functional
 
 from idvrl_fem.model.formula import normal
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.policy import Policy, rebuilt_policy
+from idvrl_fem.policy.service import HUGE, Service, Stepped
 from idvrl_fem.policy.weights import TRAINED, group
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runs.storage import read_arrays, write_arrays
 from idvrl_fem.runtime.arrays import Arrays, Floats
 from idvrl_fem.runtime.errors import InputError, unknown_name
 
-_HUGE, _BEYOND_TRAINING = 1e30, 1e9
-
-
-def _largest_input(policy: Policy) -> float:
-    """Failed sensors give numbers such as 9.9e37. One would stay in the memory for long."""
-    mean, scale = policy.mean.double(), policy.scale.double()
-    sizes = [float(mean.abs().max())]
-    if not ((scale == 1) | (scale == 0)).all():
-        sizes.append(1 / float(scale[scale > 0].min()))
-    if (law := policy.linear) is not None and law.projection.any():
-        sizes += [float(law.centre.abs().max()), 1 / float(law.projection.abs().max())]
-    # If it was never scaled, nothing tells what is usual.
-    return min(_HUGE, _BEYOND_TRAINING * max(1.0, *sizes)) if any(sizes) else _HUGE
-
-
-def _tamed(values: Tensor, largest: float) -> Tensor:
-    return torch.where(values.abs() < largest, values, 0.0)
+_MOST_NAMED = 200
 
 
 class TrainedPolicy(nn.Module):
@@ -49,18 +33,17 @@ class TrainedPolicy(nn.Module):
     None, and returns (controls, memory).
     Set-points are given by name, as in `policy(field, wanted=50.0)`.
 
-    A bad reading gives a warning, leaves the memory as it was, and gives safe controls.
+    A bad reading gives a warning, leaves the policy's memory as it was, and gives safe controls.
     """
 
     _taps: Tensor
     _tap_weights: Tensor
-    slew: Tensor | None
-    safe: Tensor
 
     def __init__(self, policy: Policy, arrays: Arrays, facts: dict[str, Any]) -> None:
         super().__init__()
         self._policy, self._field_shape = policy, tuple(facts["field_shape"])
         self.nodes: Floats | None = arrays.get("nodes")
+        self.reading_names: list[str] = facts.get("readings", [])
         self.period: float | None = facts.get("period")
         self.set_points = {name: tuple(ends) for name, ends in facts.get("set_points", {}).items()}
         self.reading_shape = tuple(policy.mean.shape)
@@ -70,11 +53,11 @@ class TrainedPolicy(nn.Module):
             self.register_buffer(
                 f"_{name}", torch.tensor(arrays[name][: math.prod(self.reading_shape)])
             )
-        # Each input's value before the start, and its largest change in a period.
-        self.register_buffer("slew", torch.tensor(arrays["slew"]) if "slew" in arrays else None)
-        safe = torch.tensor(arrays.get("first", np.zeros(len(policy.offset)))).to(policy.offset)
-        self.register_buffer("safe", safe.clamp(*policy.bounds) if policy.bounded else safe, False)
-        self.largest_input = _largest_input(policy)
+        self.service = _service_of(policy, self.period, arrays, math.prod(self.reading_shape))
+        # Runs that were saved without `safe` keep the memory that they always had.
+        self._kept = self.service.count * self.service.limits_rate
+        if "safe" in arrays and (policy.recurrent or self._kept):
+            self._kept = self.service.full
 
     @property
     def core(self) -> Policy:
@@ -82,10 +65,18 @@ class TrainedPolicy(nn.Module):
 
     @property
     def memory_size(self) -> int:
+        return self.state_size(self._kept)
+
+    @property
+    def holds(self) -> bool:
+        """Whether its memory has the last controls."""
+        return bool(self._kept)
+
+    def state_size(self, kept: int) -> int:
+        """With so much of what the service keeps."""
         with torch.no_grad():
-            ends = torch.zeros(1, len(self.set_points))
-            memory = self.step(torch.zeros(1, *self.reading_shape), ends, torch.zeros(1), None)[1]
-        return 0 if memory is None else memory.shape[-1]
+            memory = self._policy(self._policy.mean[None], self._policy.mean.new_zeros(1)).memory
+        return kept + (0 if memory is None else memory.shape[-1])
 
     def forward(
         self, field: Any, t: Any = None, memory: Tensor | None = None, **set_points: Any
@@ -109,44 +100,13 @@ class TrainedPolicy(nn.Module):
 
     def step(
         self, readings: Tensor, set_points: Tensor | None, t: Tensor, memory: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """For a batch. With a limit on the rate, the memory ends with the last outputs."""
-        is_bad = self.faults(readings, set_points, t)[:, None]
-        readings, t = _tamed(readings, self.largest_input), _tamed(t, _HUGE)
-        if set_points is not None:
-            set_points = _tamed(set_points, self.largest_input)
-        controls, new = self._step(readings, set_points, t, memory)
-        safe = self.safe
-        if new is not None:
-            memory = torch.zeros_like(new) if memory is None else memory
-            if lacking := new.shape[-1] - memory.shape[-1]:
-                memory = functional.pad(memory, (0, lacking))
-            new = torch.where(is_bad, memory, new)
-            if self.slew is not None:
-                safe = self.slew[0] + memory[0, :, -len(safe) :]
-        return torch.where(is_bad, safe, controls), new
+    ) -> Stepped:
+        """For a batch."""
+        return Stepped(*self.service(readings, set_points, t, memory, self._kept))
 
-    def faults(self, readings: Tensor, set_points: Tensor | None, t: Tensor) -> Tensor:
-        """For each of a batch, whether an input is not finite, or beyond any real value."""
-        inputs = readings.flatten(1)
-        if set_points is not None and self.set_points:
-            inputs = torch.cat([inputs, set_points.to(inputs)], dim=1)
-        return ~((inputs.abs() < self.largest_input).all(dim=1) & (t.abs() < _HUGE))
-
-    def _step(
-        self, readings: Tensor, set_points: Tensor | None, t: Tensor, memory: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        if set_points is not None and self.set_points:
-            spread = set_points.reshape(*set_points.shape, *[1] * (readings.ndim - 2))
-            readings = torch.cat([readings, spread.expand(-1, -1, *readings.shape[2:])], dim=1)
-        if self.slew is None:
-            return self._policy(readings, t, memory)[-2:]
-        (rest, reach), count = self.slew, len(self._policy.offset)
-        last = rest if memory is None else rest + memory[0, :, -count:]
-        own = memory[..., :-count] if memory is not None and self._policy.recurrent else None
-        *_, controls, own = self._policy(readings, t, own)
-        controls = controls.clamp(last - reach, last + reach)
-        return controls, torch.cat([*([] if own is None else [own]), (controls - rest)[None]], -1)
+    def in_service(self) -> "Controller":
+        """A controller that keeps its own state, as the exported C does."""
+        return Controller(self)
 
     def _batch(self, given: Any, shape: tuple[int, ...], what: str) -> Tensor:
         values = given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float))
@@ -154,16 +114,11 @@ class TrainedPolicy(nn.Module):
             raise InputError(f"the {what} must have shape {shape}, not {tuple(values.shape)}")
         return values.reshape(-1, *shape).to(self._taps.device)
 
-    def _respond(
-        self,
-        readings: Tensor,
-        given: Any,
-        axes: int,
-        t: Any,
-        memory: Tensor | None,
-        set_points: dict[str, Any],
-    ) -> Any:
-        policy, wants_tensor = self._policy, isinstance(given, Tensor)
+    def inputs(
+        self, t: Any, set_points: dict[str, Any], like: Tensor, batch_shape: Any = ()
+    ) -> tuple[Tensor | None, Tensor]:
+        """The set-points and the time, checked."""
+        policy = self._policy
         if t is None and policy.time_input:
             raise InputError("this policy depends on time: call it as policy(field, t)")
         if policy.time_input and isinstance(t, float | int) and t > 1.001 * policy.duration:
@@ -174,25 +129,90 @@ class TrainedPolicy(nn.Module):
             raise InputError(unknown_name("set-point", name, self.set_points))
         for name in set(self.set_points) - set(set_points):
             raise InputError(f"this policy needs its set-point: call it with {name}=...")
-        times = torch.as_tensor(0.0 if t is None else t, device=readings.device).reshape(1)
-        batch_shape = (given.shape if wants_tensor else np.shape(given))[:-axes]
         wanted = [
-            torch.as_tensor(set_points[it]).to(readings).expand(batch_shape).flatten()
+            torch.as_tensor(set_points[it]).to(like).expand(batch_shape).flatten()
             for it in self.set_points
         ]
-        stacked = torch.stack(wanted, dim=1) if wanted else None
+        times = torch.as_tensor(0.0 if t is None else t, device=like.device).reshape(1)
+        return torch.stack(wanted, dim=1) if wanted else None, times
+
+    def _respond(
+        self,
+        readings: Tensor,
+        given: Any,
+        axes: int,
+        t: Any,
+        memory: Tensor | None,
+        set_points: dict[str, Any],
+    ) -> Any:
+        wants_tensor = isinstance(given, Tensor)
+        batch_shape = (given.shape if wants_tensor else np.shape(given))[:-axes]
         readings = readings.reshape(-1, *self.reading_shape)
-        if not torch.compiler.is_compiling() and self.faults(readings, stacked, times).any():
+        others = self.inputs(t, set_points, readings, batch_shape)
+        controls, memory, faults = self.step(readings, *others, memory)
+        if not torch.compiler.is_compiling() and faults.any():
             warnings.warn(
-                f"an input of the policy is not finite, or beyond ±{self.largest_input:.3g}. The "
-                "memory is left as it was, and the controls are the safe ones",
+                "an input of the policy is not finite, or at or beyond the end of its range. The "
+                "policy's memory is left as it was, and the controls are the safe ones",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        controls, memory = self.step(readings, stacked, times, memory)
         controls = controls.reshape(*batch_shape, controls.shape[-1])
         result = controls if wants_tensor else controls.detach().cpu().double().numpy()
-        return (result, memory) if policy.recurrent or self.slew is not None else result
+        return result if memory is None else (result, memory)
+
+
+class Controller:
+    """Call `step` or `track` once a period. `fault` tells whether the last inputs were bad."""
+
+    def __init__(self, policy: TrainedPolicy) -> None:
+        self._policy = policy
+        self.reset()
+
+    def reset(self) -> None:
+        self._state: Tensor | None = None
+        self.fault = False
+
+    def step(self, readings: Any, t: float | None = None, /, **set_points: float) -> Floats:
+        """The controls, for the readings in the order of the exported description."""
+        return self._advance(readings, None, t, set_points)
+
+    def track(
+        self, readings: Any, applied: Any, t: float | None = None, /, **set_points: float
+    ) -> None:
+        """Follow the plant while someone else drives it. The next step begins at `applied`."""
+        self._advance(readings, applied, t, set_points)
+
+    @torch.no_grad()
+    def _advance(self, readings: Any, applied: Any, t: Any, set_points: dict[str, Any]) -> Floats:
+        policy, service = self._policy, self._policy.service
+        if t is None and "t" in set_points:  # No set-point has that name.
+            t = set_points.pop("t")
+
+        def batch(given: Any, shape: tuple[int, ...], what: str) -> Tensor:
+            if np.size(given) != math.prod(shape):
+                raise InputError(f"give {math.prod(shape)} {what}, not {np.size(given)}")
+            return torch.tensor(np.array(given, dtype=float)).reshape(1, *shape).to(service.first)
+
+        seen, manual = batch(readings, policy.reading_shape, "readings"), list[Tensor]()
+        if applied is not None:
+            own = batch(applied, (service.count,), "controls")
+            manual = [own, torch.ones(1, 1, dtype=torch.bool, device=own.device)]
+        inputs = policy.inputs(t, set_points, seen)
+        controls, self._state, fault = service(seen, *inputs, self._state, service.full, *manual)
+        self.fault = bool(fault)
+        return np.asarray(controls[0].cpu().double().numpy())
+
+
+def _service_of(policy: Policy, period: float | None, arrays: Arrays, readings: int) -> Service:
+    """Earlier releases saved less."""
+    count = len(policy.offset)
+    first, reach = arrays.get("slew", (arrays.get("first", np.zeros(count)), np.full(count, HUGE)))
+    rails = arrays.get("rails", np.outer([-HUGE, HUGE], np.ones(readings)))[:, :readings]
+    parts = first, reach, rails, arrays.get("safe", np.full(count, np.nan))
+    first, *others = (torch.tensor(it).to(policy.offset) for it in parts)
+    is_clamped = policy.bounded and "slew" not in arrays
+    return Service(policy, period, first.clamp(*policy.bounds) if is_clamped else first, *others)
 
 
 def beyond_its_time(policy: Policy) -> str:
@@ -220,6 +240,11 @@ def save_policy(
         facts["field_shape"] = plant.display.field_shape
         facts["set_points"] = {it.name: (it.least, it.greatest) for it in plant.ranges if it.seen}
         arrays["first"] = drive.first
+        arrays["safe"] = np.full(drive.count, np.nan) if drive.safe is None else drive.safe
+        if plant.readings.rails is not None:
+            arrays["rails"] = plant.readings.rails
+        names = plant.readings.names() if plant.readings.are_sensors else []
+        facts["readings"] = names[:_MOST_NAMED]
         if np.isfinite(drive.reach).any():
             arrays["slew"] = np.array([drive.first, drive.reach.clip(max=1e30)], np.float32)
     lengths = np.diff(reading.indptr)

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -78,3 +78,9 @@ def percent(share: float) -> str:
     if not abs(share) < 10:
         return "over 1000%" if share > 0 else "under -1000%" if share < 0 else "not known"
     return f"{float(f'{100 * share:.2g}' if abs(share) < 1 else round(100 * share)):g}%"
+
+
+def with_unit(label: str, units: Mapping[str, str] | None, key: str | None = None) -> str:
+    """By default, the label is the name that has the unit."""
+    unit = (units or {}).get(key or label)
+    return f"{label} [{unit}]" if unit else label

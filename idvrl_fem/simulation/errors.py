@@ -7,20 +7,11 @@ from idvrl_fem.compute.backend import Backend
 from idvrl_fem.plant.cost import PlacedTarget
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.runtime.arrays import Batch, Floats, Ints
+from idvrl_fem.runtime.arrays import Batch, Floats
+from idvrl_fem.simulation.functional_errors import MOST_VALUES, FunctionalErrors, patches
 from idvrl_fem.simulation.goals import Goal
 
-_MOST_VALUES, _MOST_TIMES = 256, 4
-
-
-def _patches(places: Floats, count: int) -> list[Ints]:
-    """Groups of neighbours, from cuts through the middle of the longest side."""
-    groups: list[Ints] = [np.arange(len(places))]
-    while len(groups) < min(count, len(places)):
-        widest = groups.pop(int(np.argmax([len(it) for it in groups])))
-        order = np.argsort(places[widest, np.ptp(places[widest], axis=0).argmax()], kind="stable")
-        groups += np.array_split(widest[order], 2)
-    return groups
+_MOST_TIMES = 4
 
 
 class _Summary:
@@ -30,8 +21,8 @@ class _Summary:
         self._goal, self._backend, size = Goal(part, plant, backend), backend, len(part.offset)
         places = plant.display.nodes[part.nodes][:size]
         self._means, mass = None, part.mass
-        if size > _MOST_VALUES:
-            groups = _patches(places, _MOST_VALUES)
+        if size > MOST_VALUES:
+            groups = patches(places, MOST_VALUES)
             rows = np.repeat(np.arange(len(groups)), list(map(len, groups)))
             members = sparse.csr_array((np.ones(size), (rows, np.concatenate(groups))))
             volumes = members @ part.mass.diagonal()
@@ -41,7 +32,7 @@ class _Summary:
             mass = sparse.diags_array(volumes * part.mass.sum() / volumes.sum())
         self.blocks = [(plant.time_step * part.weight * mass.toarray(), False)] * bool(part.weight)
         if part.limit:
-            groups = _patches(places, _MOST_VALUES)
+            groups = patches(places, MOST_VALUES)
             self._order, self._firsts = (
                 np.concatenate(groups),
                 np.cumsum([0, *map(len, groups[:-1])]),
@@ -72,7 +63,13 @@ class Errors:
 
     def __init__(self, plant: Plant, backend: Backend) -> None:
         drive, self._backend = plant.drive, backend
-        self._summaries = [_Summary(part, plant, backend) for part in plant.cost.targets]
+        self._summaries: list[_Summary | FunctionalErrors] = [
+            _Summary(part, plant, backend) for part in plant.cost.targets
+        ]
+        shares = [part.shares for part in plant.cost.targets]
+        if plant.cost.functional:
+            self._summaries.append(FunctionalErrors(plant, backend))
+            shares.append(np.ones(plant.steps))
         spans = np.array_split(np.arange(drive.hold), min(drive.hold, _MOST_TIMES))
         self._times, self._hold = {int(span[len(span) // 2]) for span in spans}, drive.hold
         self._time_step = plant.time_step
@@ -82,11 +79,13 @@ class Errors:
             (np.diag(drive.change_prices), np.ones(plant.steps // drive.hold), False)
         ] * self._has_changes
         self.blocks += [
-            (weights, part.shares.reshape(-1, drive.hold)[:, span].sum(axis=1), is_limit)
+            (weights, own.reshape(-1, drive.hold)[:, span].sum(axis=1), is_limit)
             for span in spans
-            for part, summary in zip(plant.cost.targets, self._summaries, strict=True)
+            for own, summary in zip(shares, self._summaries, strict=True)
             for weights, is_limit in summary.blocks
         ]
+        if plant.cost.functional and not self._summaries[-1].blocks:
+            self.blocks = []
 
     def take(self, state: Batch, context: StepContext) -> None:
         """A `Watcher`."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.lanes import padded
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.runtime.arrays import Batch
+from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.log import Log
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.driving import Driving
@@ -32,7 +34,8 @@ class Integrator:
     def __init__(self, plant: Plant, backend: Backend, stepper: Stepper) -> None:
         self.plant, self.backend, self.stepper = plant, backend, stepper
         self.forcings = [Forcing(plant, channel, backend) for channel in plant.channels]
-        self._sensors, self._cost = SensorModel(plant.readings, backend), StateCost(plant, backend)
+        self.sensors = SensorModel(plant.readings, plant.time_step, backend)
+        self._cost = StateCost(plant, backend)
         self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
         self._keeps_before = any(part.balance for part in plant.cost.targets)
         self._layout: Layout | None = None
@@ -51,7 +54,7 @@ class Integrator:
         self.count, self.period, self._is_quiet = len(rollouts), 0, quiet
         if layout != self._layout:
             self._allocate(layout)
-        for draws in (self._start_draws, self._sensors.draws, *(f.draws for f in self.forcings)):
+        for draws in (self._start_draws, self.sensors.draws, *(f.draws for f in self.forcings)):
             if draws is not None:
                 draws.seed(seed, rollouts.start)
         self.state[:] = self.backend.constant(starts.chosen(seed, rollouts.start, layout))
@@ -60,18 +63,22 @@ class Integrator:
         periods, self._parameters = plant.steps // plant.drive.hold, None
         if law.ranges:
             self._parameters = ParameterDraws(law, layout, periods, seed, rollouts.start)
+        self._drawn: Floats | None = None
         self.go_to(0)
         if starts.drift:
             self.state += starts.drift(self.state, self._context(0))
         if self._start_draws is not None and not quiet:
             self._start_draws.add(self._start_noise * self._start_draws.at(0), self.state, 1.0)
+        self.sensors.begin(self.state)
 
     def go_to(self, period: int) -> None:
         """Set the clock, and the ranges' values at that time."""
         self.period = period
-        if self._parameters:
-            drawn = self.backend.constant(self._parameters.at(period))
-            self.values[self.plant.drive.count :] = drawn
+        drawn = self._parameters.at(period) if self._parameters else self._no_ranges
+        if drawn is not self._drawn and not np.array_equal(drawn, self._drawn):  # type: ignore[arg-type]
+            self._drawn, self.values[self.plant.drive.count :] = drawn, self.backend.constant(drawn)
+            self.driving.set_ranges(drawn)
+            self.sensors.set_ranges(drawn)
 
     def advance(self, control: Batch, watchers: Sequence[Watcher] = ()) -> Batch:
         """One period. Returns its state cost."""
@@ -86,7 +93,7 @@ class Integrator:
         return costs
 
     def readings(self) -> Batch:
-        return self._sensors(self.state, self._context(0), self.period, self._is_quiet)
+        return self.sensors(self.state, self._context(0), self.period, self._is_quiet)
 
     def _context(self, step: int) -> StepContext:
         return StepContext(step * self.plant.time_step, self._before, self.values)
@@ -101,6 +108,7 @@ class Integrator:
             forcing.sample(step, self.projection, self._is_quiet)
             forcing.add(self._applied, state, context, right)
         failed = self.stepper.finish(state, context)
+        self.sensors.follow(state)
         if failed is not None and failed[: self.count].any() and not self._has_failed:
             self._has_failed = True
             _log.warning(
@@ -118,10 +126,10 @@ class Integrator:
             for rows in (plant.size, actuators + len(plant.ranges), actuators)
         )
         self._before = backend.zeros(plant.size, layout.width) if self._keeps_before else self.state
-        self._applied = self.values[:actuators]
+        self._applied, self._no_ranges = self.values[:actuators], np.zeros((0, layout.width))
         self.driving = Driving(plant.drive, backend, self._applied)
         self.stepper.allocate(layout.width)
-        self._sensors.allocate(layout)
+        self.sensors.allocate(layout)
         for forcing in self.forcings:
             forcing.allocate(layout)
         self._start_draws = None

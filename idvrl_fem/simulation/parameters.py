@@ -1,6 +1,7 @@
 """The values of a plant's ranges, in each rollout and step."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,10 +33,14 @@ def corner_levels(ranges: list[Range]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class ParameterLaw:
-    """The `ranges` to draw from. With `variants`, the pairs of rollouts take those in turn."""
+    """The `ranges` to draw from. With `variants`, the pairs of rollouts take those in turn.
+
+    `given` stands in for all draws: from a period to the values, a column for each rollout.
+    """
 
     ranges: list[Range]
     variants: Floats | None = None
+    given: Callable[[int], Floats] | None = None
 
 
 class ParameterDraws:
@@ -44,7 +49,7 @@ class ParameterDraws:
     def __init__(
         self, law: ParameterLaw, layout: Layout, steps: int, seed: int, first_rollout: int
     ) -> None:
-        self._width, variants = layout.width, law.variants
+        self._width, self._given, variants = layout.width, law.given, law.variants
         rows, width = sum(1 + 2 * part.jumps for part in law.ranges), layout.width
         draws = Draws(Host(np.float64), layout, rows, Stream.RANGES)
         draws.seed(seed, first_rollout)
@@ -60,6 +65,9 @@ class ParameterDraws:
 
     def at(self, step: int) -> Floats:
         columns = np.arange(self._width)
+        if self._given:
+            values = self._given(step)
+            return values[:, columns % values.shape[1]]
         return np.array(
             [levels[(jumps < step).sum(axis=0), columns] for levels, jumps in self._courses]
         )

@@ -102,6 +102,7 @@ class FieldSimulator:
         for own, given in zip(parts, np.split(states, [self.plant.size]), strict=True):
             own[:, :count] = self.backend.constant(given)
         self.integrator.go_to(step)
+        self.integrator.sensors.begin(self.integrator.state)
 
     def _observation(self) -> Batch:
         count = self.integrator.count
@@ -121,6 +122,11 @@ class FieldSimulator:
         middles = [it.held_at((it.least + it.greatest) / 2) for it in self.plant.ranges]
         return self._in(parameters=ParameterLaw(middles), quiet=True)
 
+    def given(self, values: Callable[[int], Floats], quiet: bool = True) -> Self:
+        """With these values of the ranges in each period, shaped (ranges, rollouts)."""
+        law = ParameterLaw(self.plant.ranges, given=values)
+        return self._in(parameters=law, paired=False, quiet=quiet)
+
     def drawing_from(self, ranges: list[Range]) -> Self:
         return self._in(parameters=ParameterLaw(ranges))
 
@@ -133,8 +139,7 @@ class FieldSimulator:
 
     @property
     def error_blocks(self) -> list[tuple[Floats, Floats, bool]]:
-        cost = self.plant.cost
-        return [] if cost.functional or cost.has_formulas else self._errors().blocks
+        return [] if self.plant.cost.has_formulas else self._errors().blocks
 
     def revealing_errors(self) -> tuple[Self, Callable[[], Floats]]:
         errors, batch = self._errors(), self.integrator

@@ -185,3 +185,23 @@ def test_a_start_is_drawn_anew_for_each_rollout_and_by_the_seed(kit):
 def test_the_firedrake_script_trains(few_rollouts):
     summary = trained(example("firedrake_script").problem, iterations=15).summary
     assert summary["objective"] < 0.5 * summary["uncontrolled_objective"]
+
+
+@pytest.mark.parametrize("n", [4, 18])
+def test_the_errors_behind_a_quadratic_cost_add_up_to_it(kit, n):
+    from idvrl_fem.jobs.plants import build_plant
+    from idvrl_fem.simulation.simulator import FieldSimulator
+
+    space, u, u_old, v, x = kit.scalar(n=n)
+    kit.interpolate(u_old, kit.ufl.sin(3 * x[0]) + x[1])
+    goal, F = kit.constant(space, 0.0), (u - u_old) * v * kit.ufl.dx
+    more = {"u_old": u_old, "targets": [], "constants": {"goal": goal}}
+    ranges = {"goal": {"min": 1, "max": 2, "seen": True}}
+    cost = (1 + x[0]) * (u - goal * x[1]) ** 2 * kit.ufl.dx
+    simulator = FieldSimulator(build_plant(posed(F, u, cost=cost, parameters=ranges, **more)))
+    [(weights, shares, _)], (watched, errors) = simulator.error_blocks, simulator.revealing_errors()
+    watched.reset(0, range(6))
+    costs = watched.step(np.ones((6, 1)))[2]
+    assert shares[0] * (errors() @ weights * errors()).sum(axis=1) == pytest.approx(costs, rel=0.01)
+    as_input = posed(F, u, cost=cost, actuators=[goal], **more)
+    assert FieldSimulator(build_plant(as_input)).error_blocks == []

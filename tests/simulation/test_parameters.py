@@ -9,7 +9,7 @@ from scipy import stats
 
 import idvrl_fem as iv
 from idvrl_fem import Actuator, Heat, Target
-from idvrl_fem.evaluation import pi_loops
+from idvrl_fem.evaluation import pi_tuning
 from idvrl_fem.jobs import finishing
 from idvrl_fem.learning.settings import LearnerSettings
 from idvrl_fem.learning.trainer import make_trainer
@@ -239,17 +239,17 @@ def test_tuned_loops_come_near_the_optimum_where_a_gain_alone_is_optimal():
 
 @pytest.fixture
 def tuning_trials(monkeypatch):
-    badness, calls = pi_loops._badness, []
-    monkeypatch.setattr(pi_loops, "_badness", lambda *given: calls.append(1) or badness(*given))
+    badness, calls = pi_tuning._badness, []
+    monkeypatch.setattr(pi_tuning, "_badness", lambda *given: calls.append(1) or badness(*given))
     return calls
 
 
 def test_a_costly_plant_gets_fewer_trials_of_its_loops(tuning_trials, monkeypatch):
     simulator, counts = simulate(unstable_cup()), []
     for trials in (0, 6):
-        monkeypatch.setattr(pi_loops, "_BUDGET", trials * simulator.plant.size * simulator.steps)
+        monkeypatch.setattr(pi_tuning, "_BUDGET", trials * simulator.plant.size * simulator.steps)
         tuning_trials.clear()
-        assert pi_loops.tuned_loops(simulator, 0)[0].gain < 0
+        assert pi_tuning.tuned_loops(simulator, 0)[0].gain < 0
         counts.append(len(tuning_trials))
     assert counts[1] == counts[0] + 6
 

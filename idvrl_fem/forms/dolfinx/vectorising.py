@@ -5,19 +5,15 @@ FFCx writes one operation to a line. The geometry stays scalar.
 
 import ctypes
 import hashlib
-import os
 import re
-import shlex
-import shutil
 import subprocess
-import sysconfig
 import tempfile
-from functools import cache
 from pathlib import Path
 
 from llvmlite import binding
 
 from idvrl_fem.forms.simd import VECTOR_TYPE
+from idvrl_fem.runtime.compilers import c_compiler
 from idvrl_fem.spaces.dolfinx_import import CACHE
 
 _STATEMENT = re.compile(r"\s*(?:(double|bool) )?(\w+)(\[[^=]*\])? (\+?=) (.*);$")
@@ -77,16 +73,6 @@ def _with_vectors(statement: re.Match[str], vectors: set[str]) -> str:
     return f"{declared}for (int lane = 0; lane < N; ++lane) {name}{index}[lane] {sign} {value};"
 
 
-@cache
-def _compiler() -> list[str]:
-    """The one that DOLFINx's own forms are compiled with."""
-    named = (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc")
-    for command in (shlex.split(it) for it in named if it):
-        if shutil.which(command[0]):
-            return command
-    raise OSError("no C compiler was found")
-
-
 def compiled(code: str) -> ctypes.CDLL:
     """Machines of several kinds may share the cache."""
     features = binding.get_host_cpu_features().flatten()
@@ -96,7 +82,7 @@ def compiled(code: str) -> ctypes.CDLL:
         with tempfile.TemporaryDirectory(dir=CACHE) as folder:
             built = Path(folder, path.name)
             for target in (["-march=native"], []):  # Not every compiler knows it.
-                command = [*_compiler(), *_FLAGS, *target, "-xc", "-", "-o", str(built), "-lm"]
+                command = [*c_compiler(), *_FLAGS, *target, "-xc", "-", "-o", str(built), "-lm"]
                 done = subprocess.run(command, input=code, capture_output=True, text=True)
                 if done.returncode == 0:
                     break

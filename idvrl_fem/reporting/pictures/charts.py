@@ -1,9 +1,8 @@
-"""The learning curve, the control signals, and the paper's figures for 1D."""
+"""The learning curve, sweeps over the ranges, and the paper's figures for 1D."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 
 from idvrl_fem.evaluation.summary import best_known
 from idvrl_fem.reporting.dataset import STATISTICS, Dataset
@@ -14,11 +13,10 @@ from idvrl_fem.reporting.scene import Scene
 from idvrl_fem.reporting.summary_text import REFERENCES
 from idvrl_fem.runs.curve import Curve
 from idvrl_fem.runtime.arrays import Floats
+from idvrl_fem.runtime.text import with_unit
 
 # Less is lost in the sampling error.
 _LEAST_EXCESS = 1e-4
-_MOST_TARGETS, _OFF_SCALE = 8, 5
-_BAND = "± 2 standard deviations over the rollouts"
 
 
 def learning_curve(curve: Curve, summary: dict[str, Any], canvas: Canvas) -> Any:
@@ -76,89 +74,7 @@ def comparison(labels: list[str], groups: list[list[Floats]], canvas: Canvas) ->
     return figure
 
 
-def controls(dataset: Dataset, canvas: Canvas) -> Any:
-    figure, signals, names = canvas.figure(), dataset.arrays["controls"], dataset.facts["actuators"]
-    axes = figure.subplots()
-    edges = dataset.facts["period"] * np.arange(len(signals) + 1)
-    lines = [axes.stairs(signal, edges, baseline=None) for signal in signals.T]
-    axes.set(xlabel="t", ylabel="control")
-    if len(names) <= 12:
-        figure.legend(
-            lines, [" " + name[:40] for name in names], loc="outside right upper", frameon=False
-        )
-    return figure
-
-
-def readings(dataset: Dataset, canvas: Canvas) -> Any:
-    figure, values, names = canvas.figure(), dataset.arrays["readings"], dataset.facts["readings"]
-    axes = figure.subplots()
-    lines = axes.plot(dataset.facts["period"] * np.arange(len(values)), values)
-    if len(lines) > 10:  # The colours would repeat.
-        for line, colour in zip(
-            lines, colormaps["viridis"](np.linspace(0, 0.95, len(lines))), strict=True
-        ):
-            line.set_color(colour)
-    axes.set(xlabel="t", ylabel="reading")
-    figure.legend(lines, [" " + it[:50] for it in names], loc="outside right upper", frameon=False)
-    return figure
-
-
-def errors(dataset: Dataset, canvas: Canvas) -> Any:
-    """For each target its values on the left, and its error on the right."""
-    targets, colour, step = (
-        dataset.facts["targets"][:_MOST_TARGETS],
-        style.CASES[0],
-        dataset.facts["time_step"],
-    )
-    courses, spreads, traces = (dataset.arrays[it] for it in ("courses", "spreads", "traces"))
-    figure, times = (
-        canvas.figure(0.8 + 2.2 * len(targets)),
-        step * np.arange(1, courses.shape[2] + 1),
-    )
-    single, goal = "one rollout", "wanted"
-    if dataset.facts["has_ranges"]:
-        single, goal = "one rollout, with its own parameters", "wanted, in the mean"
-    rows = figure.subplots(len(targets), 2, sharex=True, squeeze=False)
-    for part, (left, right), (mean, wanted, error, *extremes), spread, own in zip(
-        targets, rows, courses, spreads, traces.swapaxes(0, 1), strict=False
-    ):
-        band = mean - 2 * spread, mean + 2 * spread
-        left.fill_between(times, *band, color=colour, alpha=0.25, linewidth=0, label=_BAND)
-        left.plot(times, mean, color=colour, label="mean over the target and the rollouts")
-        left.plot(times, own[0], color=colour, linewidth=0.6, label=single)
-        if part["is_one_number"] and np.ptp(own[1]) < _OFF_SCALE * np.ptp([*band, own[0]]):
-            left.plot(times, own[1], color=style.CASES[1], lw=0.8, label="it, with no control")
-        if not part["is_one_number"]:
-            label = "lowest and highest point, in the mean"
-            left.plot(times, np.transpose(extremes), color="grey", linewidth=0.7, label=label)
-        left.set(title=part["name"][:60], ylabel=part["label"])
-        for level in part["limits"]:
-            left.axhline(level, color="black", linestyle="--", label="limit")
-        right.set_visible(part["has_value"])
-        if part["has_value"]:
-            left.plot(times, wanted, color="black", linestyle=":", label=goal)
-            right.plot(times, error, color=colour)
-            right.set(ylabel="error", yscale="log" if error.min() > 0 else "linear")
-            right.yaxis.set_major_formatter("{x:g}")
-            right.yaxis.set_minor_formatter("{x:g}" if error.max() < 5 * error.min() else "")
-            if level := part["tolerance"]:
-                right.axhline(level, color=style.TARGET, linestyle="--", label="tolerance")
-        if part["window"]:
-            (right if part["has_value"] else left).axvspan(
-                *step * np.array(part["window"]), color="grey", alpha=0.12, label="counts"
-            )
-    for axes in rows[-1]:
-        axes.set_xlabel("t")
-    labelled = {
-        label: line
-        for axes in rows.ravel()
-        for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=3, frameon=False)
-    return figure
-
-
-def sweeps(cases: list[list[dict[str, Any]]], canvas: Canvas) -> Any:
+def sweeps(cases: list[list[dict[str, Any]]], units: dict[str, str] | None, canvas: Canvas) -> Any:
     columns = min(len(cases), 4)
     figure = canvas.figure(0.6 + 2.8 * -(-len(cases) // columns))
     panels = figure.subplots(-(-len(cases) // columns), columns, squeeze=False, sharey=True).ravel()
@@ -176,7 +92,7 @@ def sweeps(cases: list[list[dict[str, Any]]], canvas: Canvas) -> Any:
                     color=colour,
                     label=label,
                 )
-        axes.set_xlabel(name[:40])
+        axes.set_xlabel(with_unit(name[:40], units, name))
     for axes in panels[len(cases) :]:
         axes.set_visible(False)
     panels[0].set_ylabel("objective")
@@ -193,13 +109,13 @@ def space_time(scene: Scene, canvas: Canvas) -> Any:
         colours, limits = scene.colours(panel)
         x, levels = scene.points[order, 0], np.linspace(*limits, 25)
         axes.contourf(x, scene.times, values[:, order], levels, cmap=colours, extend="both")
-        axes.set(title=scene.panels[panel], xlabel="x")
+        axes.set(title=scene.panels[panel], xlabel=scene.labelled("x", "length"))
         if (blown := ~np.isfinite(values).all(axis=1)).any():
             middle = scene.times[blown].mean()
             axes.text(0.5, middle, "blown up", transform=axes.get_yaxis_transform(), ha="center")
         mark_line(axes, scene)
         add_colour_bar(axes, scene, panel, format="%.3g")
-    panels[0].set_ylabel("t")
+    panels[0].set_ylabel(scene.labelled("t", "time"))
     add_legend(figure, scene)
     return figure
 
@@ -226,7 +142,8 @@ def profiles(
                 own.set_ylabel(f"{case}, on its own scale", color=colour)
             own.fill_between(x, mean - 2 * std, mean + 2 * std, color=colour, alpha=0.25, lw=0)
             own.plot(x, mean, color=colour)
-        axes.set(xlabel="x", ylabel=f"{field} at t = {scene.times[frame]:.4g}")
+        label = f"{scene.labelled(field)} at t = {scene.times[frame]:.4g}"
+        axes.set(xlabel=scene.labelled("x", "length"), ylabel=label)
         mark_line(axes, scene)
     markers = (it for it in scene.markers if it.kind == "target")
     for k, (marker, target) in enumerate(zip(markers, dataset.facts["targets"], strict=True)):

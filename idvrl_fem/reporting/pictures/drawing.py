@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from idvrl_fem.reporting.dataset import STATISTICS, Dataset
-from idvrl_fem.reporting.pictures import charts, matplotlib_view, placement, render, style
+from idvrl_fem.reporting.pictures import charts, matplotlib_view, placement, render, signals, style
 from idvrl_fem.reporting.pictures.canvas import Canvas
 from idvrl_fem.reporting.pictures.wishes import MOVIES, RASTERS, VECTORS, Wishes
 from idvrl_fem.reporting.scene import Scene
@@ -20,7 +20,16 @@ from idvrl_fem.runtime.log import Log
 
 _log = Log(__name__)
 _OF_FIELDS = ("field", *STATISTICS, "snapshots")
-_CHARTS = ("profile", "controls", "errors", "readings", "learning_curve", "ranges", "places")
+_CHARTS = (
+    "profile",
+    "controls",
+    "errors",
+    "readings",
+    "learning_curve",
+    "ranges",
+    "places",
+    "steps",
+)
 KINDS = (*_OF_FIELDS, *_CHARTS)
 _MOST_PANELS = 12
 _Training = Callable[[], tuple[dict[str, Any], Curve]]
@@ -61,7 +70,10 @@ def _chart(
         if not (found := summary.get("sweeps" if kind == "ranges" else "placement")):
             raise InputError(f"this run has no {'ranges' if kind == 'ranges' else 'movable parts'}")
         if kind == "ranges":
-            return partial(charts.sweeps, found), found
+            return partial(charts.sweeps, found, summary.get("units")), [
+                found,
+                summary.get("units"),
+            ]
         return partial(placement.draw, dataset().scene, found), found
     data = dataset()
     if kind != "controls" or "actuators" not in data.facts:
@@ -77,10 +89,11 @@ def _chart(
         "controls": ("controls", "there is no actuator"),
         "errors": ("courses", "only a run with targets has this picture"),
         "readings": ("readings", "only a simulation keeps its readings"),
+        "steps": ("steps.times", "only a regulator's run has this picture"),
     }[kind]
     if not np.size(data.arrays.get(needed, ())):
         raise InputError(cause)
-    return partial(getattr(charts, kind), data), data.facts
+    return partial(getattr(signals, kind), data), [data.facts, data.scene.units]
 
 
 def _cases(dataset: Dataset, wishes: Wishes) -> list[str]:

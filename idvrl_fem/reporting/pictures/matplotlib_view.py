@@ -70,7 +70,7 @@ def _line(axes: Any, scene: Scene, panel: int) -> Update:
     finite = scene.on_scale_of(panel)
     margin = 0.06 * np.ptp(finite) or 1.0
     axes.set(
-        xlabel="x",
+        xlabel=scene.labelled("x", "length"),
         ylabel=scene.scale_label(panel),
         ylim=scene.clim or (finite.min() - margin, finite.max() + margin),
     )
@@ -98,7 +98,7 @@ def _sheet(axes: Any, scene: Scene, panel: int) -> Update:
         )
     if in_space:
         axes.add_collection3d(faces)
-        axes.set(xlabel="x", ylabel="y", zlabel="z")
+        axes.set(**{f"{it}label": scene.labelled(it, "length") for it in "xyz"})
         axes.view_init(azim=45)
         axes.locator_params(nbins=4)
         axes.computed_zorder = False
@@ -190,8 +190,9 @@ def draw(
     updates = [add(axes, scene, panel) for panel, axes in enumerate(panels)]
     for panel, axes in enumerate(panels):
         if not (scene.is_line or in_space):
-            axes.set(xlabel=axes_names[0] * (not stacked or panel == count - 1))
-            axes.set(ylabel=axes_names[1] * (stacked or panel == 0))
+            across, up = (scene.labelled(it, "length") for it in axes_names[:2])
+            axes.set(xlabel=across * (not stacked or panel == count - 1))
+            axes.set(ylabel=up * (stacked or panel == 0))
             axes.tick_params(labelleft=stacked or panel == 0)
     add_legend(figure, scene)
 

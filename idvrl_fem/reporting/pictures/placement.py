@@ -27,7 +27,8 @@ def _outline(axes: Any, scene: Scene, shown: Any) -> None:
         axes.add_collection(LineCollection(list(scene.points[faces][..., shown]), colors="grey"))
     for marker in (it for it in scene.markers if it.kind == "target"):
         axes.add_collection(LineCollection(list(marker.outline[..., shown]), colors=style.TARGET))
-    axes.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]], aspect="equal")
+    across, up = (scene.labelled("xyz"[it], "length") for it in shown[:2])
+    axes.set(xlabel=across, ylabel=up, aspect="equal")
 
 
 def draw(scene: Scene, placement: dict[str, Any], canvas: Canvas) -> Any:
@@ -35,7 +36,8 @@ def draw(scene: Scene, placement: dict[str, Any], canvas: Canvas) -> Any:
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
     shown = np.sort(np.argsort(np.ptp(scene.points, axis=0))[-2:])
     if scene.is_line:
-        left.set(xlabel="x", ylabel="round", xlim=(scene.points.min(), scene.points.max()))
+        left.set_xlabel(scene.labelled("x", "length"))
+        left.set(ylabel="round", xlim=(scene.points.min(), scene.points.max()))
         left.locator_params(axis="y", integer=True)
     else:
         _outline(left, scene, shown)

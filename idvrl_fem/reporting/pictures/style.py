@@ -80,7 +80,9 @@ def colour_of(scene: Scene, panel: int) -> str:
 
 def words_of(scene: Scene) -> str:
     labels = map(scene.scale_label, range(len(scene.panels)))
-    return " ".join([*scene.panels, *labels, *(it.name for it in scene.markers)])
+    return " ".join(
+        [*scene.panels, *labels, *(scene.units or {}).values(), *(it.name for it in scene.markers)]
+    )
 
 
 def legend_entries(scene: Scene) -> dict[str, str]:
@@ -90,7 +92,8 @@ def legend_entries(scene: Scene) -> dict[str, str]:
 
 
 def title(scene: Scene, panel: int, frame: int) -> str:
-    when = f", t = {scene.times[frame]:.3g}" if len(scene.times) > 1 else ""
+    unit = f" {scene.units['time']}" if scene.units and "time" in scene.units else ""
+    when = f", t = {scene.times[frame]:.3g}{unit}" if len(scene.times) > 1 else ""
     has_blown_up = (
         not np.isfinite(scene.values[panel, frame]).all() and scene.panels[panel] != WANTED
     )

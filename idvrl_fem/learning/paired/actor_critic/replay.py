@@ -30,8 +30,8 @@ class Replay:
     totals: Floats = blank()
 
     def joined(self, new: "Replay", rng: np.random.Generator) -> "Replay":
-        parts = [(vars(self)[it.name], vars(new)[it.name]) for it in fields(self)]
-        parts = [np.concatenate(it) if len(self.steps) else it[1] for it in parts]
+        pairs = [(vars(self)[it.name], vars(new)[it.name]) for it in fields(self)]
+        parts = [np.concatenate(it) if len(self.steps) else it[1] for it in pairs]
         most = constants.REPLAYED_VALUES // (2 * new.observations.shape[1] + 5)
         kept = rng.permutation(len(parts[0]))[:most]
         return Replay(*(np.asarray(it, dtype=np.float32)[kept] for it in parts))
@@ -49,7 +49,8 @@ def explored(runner: RolloutRunner, middle: Floats, half: Floats, number: int) -
     simulator: Any = runner.simulator
     policy, (steps, count, actuators), mine = runner.policy, runner.shape, runner.mine
     rng = np.random.default_rng(seed_for(runner.seed, "actor", number))
-    sizes = np.exp(rng.uniform(*np.log(constants.EXPLORATION_SIZES), (count, 1)))
+    least, most = np.log(constants.EXPLORATION_SIZES)
+    sizes = np.exp(rng.uniform(least, most, (count, 1)))
     sizes = sizes if number else np.full_like(sizes, constants.EXPLORATION_SIZES[1])
     decays = np.exp(-1 / np.exp(rng.uniform(np.log(0.3), np.log(1 + steps / 10), (count, 1))))
     gains = rng.normal(size=(count, actuators, policy.mean.numel())) / policy.mean.numel() ** 0.5

@@ -1,0 +1,1 @@
+"""A regulator's loop about its operating points: linear models, margins and step responses."""

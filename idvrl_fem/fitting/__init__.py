@@ -1,0 +1,1 @@
+"""Find a problem's unknown parameters from logged experiments."""
