@@ -20,6 +20,7 @@ _HARDLY_BETTER = 0.05
 _STILL_GAINING = 0.01
 # Margins are thin below this factor, and below these shares of a period or of the plant's delay.
 _THIN_GAIN, _THIN_PERIODS, _THIN_SHARE = 1.5, 0.5, 0.1
+_WORSE = 2.0  # Than PI loops, in the error after a step.
 # Over the four eighths of the second half: from each to the next, and from first to last.
 _STEADY_GROWTH, _GROWTH = 1.2, 3.0
 
@@ -115,6 +116,14 @@ def _about_the_margins(margins: dict[str, Any] | None) -> Iterator[str]:
             f"the delay margin is thin: a further delay of {number(delay)} makes the loop "
             f"unstable{at('delay_at')}. {advice}"
         )
+    for step, theirs in (margins["pi"] or {}).get("step_errors", {}).items():
+        if step != "start" and (own := margins["step_errors"][step]) > max(1, _WORSE * theirs):
+            yield (
+                f"after a step of the {step.replace('_', '-')}, the policy's error is "
+                f"{number(own)} tolerances, and that of PI loops {number(theirs)}: see steps.png. "
+                "Give a range `jumps`, so that it meets steps in training, or leave out an "
+                "actuator that it hardly uses"
+            )
 
 
 def _about_the_set_up(figures: dict[str, Any]) -> Iterator[str]:

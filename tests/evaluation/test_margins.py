@@ -15,6 +15,7 @@ from idvrl_fem.evaluation.margins.state_space import StateSpace, margins_of
 from idvrl_fem.evaluation.pi_loops import PiLoops
 from idvrl_fem.evaluation.pi_tuning import tuned_loops
 from idvrl_fem.evaluation.step_tests import StepTests
+from idvrl_fem.evaluation.verdict import _about_the_margins
 from idvrl_fem.rollout.rollouts import roll_out
 from tests.helpers import QUICK, QUIET, ROOT, rod, simulate
 
@@ -181,6 +182,7 @@ def test_the_report_sets_the_policy_and_tuned_loops_side_by_side_in_the_users_un
     assert [it["sensor"] for it in summary["pi_loops"]] == [0, 1]
     assert summary["pi_objective"] < 2 * summary["objective"]  # They cannot decouple the two.
     assert summary["margins"]["pi"]["gain"][1] > 1
+    assert 0 < summary["margins"]["step_errors"]["set_point"] < 0.5 / 0.1  # The step's own size.
     assert all(it in report for it in ("further delay [min]", "p [K]", "target 1 [&lt;m&gt;]"))
     assert Path(run.path, "steps.png").exists()
     figure = run.plot("controls")
@@ -213,3 +215,12 @@ def test_a_regulator_that_tells_the_time_by_a_growing_mode_learns_again(capsys, 
     assert (run.summary["practice"], run.summary["margins"]["stable"]) == (4, True)
     resumed = iv.train(PLANTS["delay and lags"](), run.path, resume=True, iterations=13, **QUICK)
     assert resumed.summary["practice"] == 4
+
+
+@pytest.mark.parametrize(
+    ("own", "theirs", "warns"), [(5.0, 1.2, True), (2.0, 1.2, False), (0.9, 0.1, False)]
+)
+def test_a_step_that_goes_far_worse_than_with_pi_loops_is_warned_of(own, theirs, warns):
+    margins = {"stable": True, "gain": [0.0, 3.0], "delay": 2.0, "period": 1.0, "own_delay": 0.0}
+    margins |= {"step_errors": {"load": own}, "pi": {"step_errors": {"load": theirs}}}
+    assert ["step of the load" in it for it in _about_the_margins(margins)] == [True] * warns

@@ -13,9 +13,10 @@ from tests.helpers import QUICK, ROOT, rod, simulate
 
 BAD = [np.nan, np.inf, 3.4e38, -9.9e37, 1e20, -5.0, 10.0, 11.0]
 GOOD = np.float32([[0.3, 0.5]])
+# With no price on change, a law at its rate limit may chatter, and round-off then steers it.
 KINDS = {
     "holds": ({}, "linear"),
-    "ramps to safe": ({"max_rate": 100.0, "safe": 1.0}, "rnn"),
+    "ramps to safe": ({"max_rate": 100.0, "change_price": 1e-2, "safe": 1.0}, "rnn"),
     "has no memory": ({}, "fnn"),
 }
 

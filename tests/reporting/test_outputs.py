@@ -112,7 +112,7 @@ def test_names_stay_text_and_the_report_is_self_contained(capsys):
     page = Page(run.path / "report.html")
     assert "script" not in page.tags
     assert all(name in page.text for name in (*HOSTILE, "Seed", "torch", "Exact optimum"))
-    assert len(page.sources) == 6
+    assert len(page.sources) == 7
     assert all(source.startswith("data:image/") for source in page.sources)
     targets, controls = (
         list(csv.reader((run.path / name).read_text("utf-8").splitlines()))

@@ -14,10 +14,11 @@ OFFERS = [
 ]
 
 
-def test_our_simulator_offers_everything_and_a_bare_one_nothing():
+def test_our_simulator_offers_all_but_early_ends_and_a_bare_one_nothing():
     ours, bare = simulate(rod()), SimpleNamespace(gram=np.eye(2))
     assert len(OFFERS) >= 10
-    assert [it for it in OFFERS if not isinstance(ours, it) or isinstance(bare, it)] == []
+    assert [it for it in OFFERS if not isinstance(ours, it)] == [protocols.Episodic]
+    assert not any(isinstance(bare, it) for it in OFFERS)
     assert np.isinf(protocols.bounds_of(bare)).all()
     assert (protocols.rho_of(bare), protocols.poles_of(bare)) == (np.inf, ())
     assert protocols.rho_of(SimpleNamespace(rho=None)) == np.inf

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from idvrl_fem.evaluation.margins.controllers import PolicyRegulator, Regulator
+from idvrl_fem.evaluation.margins.controllers import PolicyRegulator, Regulator, can_be_linearised
 from idvrl_fem.evaluation.margins.linearising import Linearisation
 from idvrl_fem.evaluation.margins.state_space import StateSpace, loop_of, margins_of
 from idvrl_fem.evaluation.margins.trial import Point, Trial
@@ -23,7 +23,7 @@ def margins_and_steps(
     simulator: FieldSimulator, policy: Policy, loops: list[Loop]
 ) -> tuple[dict[str, Any] | None, Arrays]:
     """The summary's `margins`, and arrays of the step responses and of the linear models."""
-    if simulator.plant.drive.count > _MOST_ACTUATORS:
+    if simulator.plant.drive.count > _MOST_ACTUATORS or not can_be_linearised(policy):
         return None, {}
     trial = Trial(simulator)
     regulators: list[Regulator] = [PolicyRegulator(policy)]
@@ -41,7 +41,8 @@ def margins_and_steps(
     for regulator, outcome in zip(regulators, outcomes, strict=True):
         each = zip(outcome.points, trial.places.T, strict=True)
         models = [_models(linearisation, regulator, *it) for it in each]
-        accounts.append(_worst(models, outcome.points, trial.places, simulator.plant))
+        account = _worst(models, outcome.points, trial.places, simulator.plant)
+        accounts.append(account and account | {"step_errors": trial.errors(outcome)})
         if regulator is regulators[0] and models[0]:
             arrays |= _stored(*models[0], outcome.points[0], simulator.plant)
     own, *others = accounts

@@ -22,22 +22,34 @@ class Regulator(Protocol):
         """From the flattened observation to the controls."""
 
 
+@torch.no_grad()
+def can_be_linearised(policy: Policy) -> bool:
+    """A user's network may insist on single precision, or keep its memory in a shape of its own."""
+    regulator = PolicyRegulator(policy)
+    try:
+        regulator(0, np.zeros((2, *policy.mean.shape)))
+    except RuntimeError:
+        return False
+    memory = regulator.memory
+    return memory is None or (isinstance(memory, torch.Tensor) and memory.shape[:-1] == (1, 2))
+
+
 class PolicyRegulator:
     """A copy in double precision, for a policy that does not see the time."""
 
     def __init__(self, policy: Policy) -> None:
         self._policy: Any = copy.deepcopy(policy).to("cpu", torch.float64).requires_grad_(False)
-        self._memory: Any = None
+        self.memory: Any = None
         self._time = torch.zeros(1, dtype=torch.float64)
 
     @property
     def state(self) -> Floats:
-        return np.zeros((1, 0)) if self._memory is None else np.asarray(self._memory[0].numpy())
+        return np.zeros((1, 0)) if self.memory is None else np.asarray(self.memory[0].numpy())
 
     @torch.no_grad()
     def __call__(self, step: int, observation: Batch) -> Floats:
         seen = torch.tensor(observation, dtype=torch.float64)
-        *_, controls, self._memory = self._policy(seen, self._time, self._memory if step else None)
+        *_, controls, self.memory = self._policy(seen, self._time, self.memory if step else None)
         return np.asarray(controls.numpy())
 
     def linearised(self, observation: Floats, state: Floats, controls: Floats) -> StateSpace:

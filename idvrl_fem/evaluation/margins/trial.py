@@ -83,6 +83,13 @@ class Trial:
         self._shown = evenly_chosen(periods, _MOST_POINTS)
         self.times, self.has_set_point = own.period * self._shown, bool(self._seen)
 
+    def errors(self, outcome: Outcome) -> dict[str, float]:
+        """After each step: the worst target's root mean square, in tolerances, if it has one."""
+        tolerances = [self.plain.plant.cost.targets[k].tolerance or np.inf for k in self.targets]
+        sizes = np.sqrt(np.square(outcome.values - outcome.wanted).mean(axis=1)) / tolerances
+        first = "set_point" if self.has_set_point else "start"
+        return dict(zip((first, "load"), sizes.max(axis=1, initial=0).tolist(), strict=True))
+
     def run(self, regulator: Regulator) -> Outcome:
         plant, count = self.simulator.plant, _POINTS + self.places.shape[1]
         goals = [Goal(plant.cost.targets[k], plant, self.simulator.backend) for k in self.targets]
