@@ -35,9 +35,7 @@ class Host:
     def __init__(self, dtype: Any, threads: int = 1) -> None:
         self.dtype, self.threads = np.dtype(dtype), threads
         self.strip = STRIP_BYTES // self.dtype.itemsize
-        self._signs = {
-            sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)
-        }
+        self.signs = {sign: self.constant(np.tile([[1, sign]], LANES // 2)) for sign in (1.0, -1.0)}
 
     def share(
         self, task: Callable[[int, int], None], count: int, unit: int, work: float = np.inf
@@ -100,10 +98,13 @@ class Host:
         workspace = cache(lambda begin: self.zeros(size + ROWS, self.strip))
 
         def solve(right: Batch, out: Batch) -> None:
-            def task(begin: int, end: int) -> None:
-                substitute(*arrays, right, out, workspace(begin), begin, end)
-
-            self.share(task, out.shape[1], self.strip, entries * out.shape[1])
+            if entries * (width := out.shape[1]) <= _WORK_FOR_THREADS:
+                substitute(*arrays, right, out, workspace(0), 0, width)
+            else:
+                self.share(
+                    lambda *span: substitute(*arrays, right, out, workspace(span[0]), *span),
+                    *(width, self.strip),
+                )
 
         return solve
 
@@ -120,4 +121,4 @@ class Host:
             self.share(lambda *span: normals.fill(flat, step, tiles, *span), len(tiles), 1)
 
     def add_to_pairs(self, halves: Batch, out: Batch, sign: float) -> None:
-        kernels.add_to_pairs(halves, out, self._signs[sign])
+        kernels.add_to_pairs(halves, out, self.signs[sign])

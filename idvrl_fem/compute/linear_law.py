@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from idvrl_fem.compute.dense_layers import dense, standardize
 from idvrl_fem.compute.kernels import compiled
@@ -42,13 +43,20 @@ def remember(decay: Any, intake: Any, signals: Any, memory: Any) -> None:
                 store(memory, first + row, column, total)
 
 
+@njit(inline="always")
+def _rounding(distance: Any) -> Any:
+    """Further from a corner than this, it is lost in the round-off."""
+    return np.log1p(np.exp(-distance)) if distance < 20 else _f(0)
+
+
 @compiled
 def bound(wanted: Any, bounds: Any, softness: Any, out: Any) -> None:
     for row in range(len(softness)):
         least, greatest, soft = bounds[0, row], bounds[1, row], softness[row]
         for column in range(out.shape[1]):
             value = wanted[row, column]
-            rounding = np.log1p(np.exp(-abs(least - value) / soft))
-            rounding -= np.log1p(np.exp(-abs(value - greatest) / soft))
+            rounding = _rounding(abs(least - value) / soft) - _rounding(
+                abs(value - greatest) / soft
+            )
             value = np.minimum(np.maximum(value, least), greatest) + soft * rounding
             out[row, column] = np.minimum(np.maximum(value, least), greatest)

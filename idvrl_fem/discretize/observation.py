@@ -157,9 +157,11 @@ class Observation:
         places = (Points(self._points[rows % len(self._points)]) for rows, _ in drifts)
         readers = [StateAtPoints(scope, points, backend) for points in places]
 
+        spans = [slice(it[0], it[-1] + 1) if (np.diff(it) == 1).all() else it for it, _ in drifts]
+
         def drift(state: Batch, context: StepContext) -> Batch:
             total = backend.zeros(self.matrix.shape[0], state.shape[1])
-            for (rows, value), at in zip(drifts, readers, strict=True):
+            for rows, (_, value), at in zip(spans, drifts, readers, strict=True):
                 total[rows] += at.move_to(state, context).coefficient(value)
             return total
 

@@ -6,12 +6,13 @@ the transport of the enthalpy. It conserves what is carried, and gives Newton's 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.tracing import only_if
 from idvrl_fem.discretize.enthalpy import stored
 from idvrl_fem.discretize.matrices import derivatives_in
 from idvrl_fem.discretize.pairs import Pairs
@@ -122,6 +123,17 @@ class PairwiseTerms:
         buffers = cache(lambda width: [backend.zeros(len(pairs.rows), width) for _ in range(4)])
         is_always_needed = has_means or bool(np.any(self.rates))
 
+        floors = backend.constant(np.where(pairs.rows == pairs.columns, np.inf, 0)[:, None])
+
+        def exchange(
+            both: list[Batch], missing: Batch, gaps: Batch, state: Batch, right: Batch
+        ) -> None:
+            if rates is not None:
+                missing += rates - upwinding(*both)[0]
+            gaps_of(state, gaps)
+            gaps *= missing
+            add_up(gaps, right, True)
+
         def add(state: Batch, context: StepContext, right: Batch) -> None:
             *both, missing, gaps = buffers(state.shape[1])
             (both[0][:], both[1][:]), missing[:] = fixed, 0
@@ -129,11 +141,7 @@ class PairwiseTerms:
                 both[kind] += (change := entries(state, context) - held)
                 if is_mean:  # Its rows add up to zero, so it acts on the gaps alone.
                     missing += change
-            if is_always_needed or bool((both[0] + both[1] > 0)[pairs.apart].any()):
-                if rates is not None:
-                    missing += rates - upwinding(*both)[0]
-                gaps_of(state, gaps)
-                gaps *= missing
-                add_up(gaps, right, True)
+            is_needed = is_always_needed or (both[0] + both[1] > floors).any()
+            only_if(is_needed, partial(exchange, both, missing, gaps, state, right))
 
         return add

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from scipy import sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.lanes import padded
+from idvrl_fem.compute.tracing import varying
 from idvrl_fem.discretize.averages import DATA, Averages
 from idvrl_fem.discretize.unknowns import Unknowns
 from idvrl_fem.mesh.mesh import AXES, Mesh
@@ -209,8 +210,13 @@ class StateAtPoints:
         if not isinstance(value, str):
             return value
         if (varies := "t" in variables_of(value)) or value not in self._factors:
-            found = self._points.data(value, self._scope.mesh, self._began, 0.0)
-            self._factors[value] = self._backend.constant(found[:, None])
+            data, constant = (
+                partial(self._points.data, value, self._scope.mesh),
+                self._backend.constant,
+            )
+            self._factors[value] = varying(
+                lambda t: constant(data(t, 0.0)[:, None]), self._began if varies else 0.0
+            )
         self.was_read |= varies
         return self._factors[value]
 
@@ -235,7 +241,7 @@ class StateAtPoints:
             self.was_read = True
             return self._values[scope.rows[name]][None]
         if name == "t":
-            return self._backend.constant(np.full((1, 1), self.t))
+            return varying(lambda t: self._backend.constant(np.full((1, 1), t)), self.t)
         return self.coefficient(scope.definitions.get(name, name))
 
     def _constant(self, value: Coefficient) -> Batch:

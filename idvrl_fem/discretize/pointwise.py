@@ -11,6 +11,8 @@ from scipy import sparse
 from idvrl_fem.compute.backend import Backend, Operator
 from idvrl_fem.compute.host import Host
 from idvrl_fem.compute.products import polynomial_operator
+from idvrl_fem.compute.recorder import Recorder
+from idvrl_fem.compute.tracing import traceable
 from idvrl_fem.discretize.enthalpy import stored
 from idvrl_fem.discretize.matrices import derivatives_in
 from idvrl_fem.discretize.pairwise import PairwiseTerms
@@ -139,19 +141,18 @@ class Adder:
             else:
                 self._scaled.append((term, float(usual[0]), self._with_unit_coefficient(term)))
         self.at, self._before = (StateAtPoints(scope, place.points, backend) for _ in range(2))
-        self._fused = None
-        if fuses and isinstance(backend, Host) and place.equation is not None:
-            self._fused = self._as_polynomials(place.equation, backend)
+        host = backend.host if isinstance(backend, Recorder) else backend
+        self._fused = self._as_polynomials(host) if fuses and isinstance(host, Host) else None
 
-    def _as_polynomials(self, equation: Equation, host: Host) -> Operator | None:
-        if (found := polynomials_of(equation)) is None:
-            return None
+    def _as_polynomials(self, host: Host) -> Operator | None:
         place, unknowns = self._place, self._scope.unknowns
-        return polynomial_operator(
-            host,
-            [unknowns.reading(field, place.points.operator(axis)) for field, axis in found[0]],
-            [(self._factor * place.integral(test), it.terms) for test, it in found[1].items()],
-        )
+        if (found := polynomials_of(place.equation, place.sources, unknowns.fields)) is None:
+            return None
+        readings = [
+            unknowns.reading(field, place.points.operator(axis)) for field, axis in found[0]
+        ]
+        sums = [(self._factor * place.integral(test), it.terms) for test, it in found[1].items()]
+        return traceable(polynomial_operator(host, readings, sums))
 
     def _with_unit_coefficient(self, term: Term) -> Operator:
         place, sign = self._place, -1 if term.kind == "weak_derivative" else 1
@@ -187,7 +188,7 @@ class Adder:
             yield from (((row, None), it) for row, it in place.equation.source(at).items())
             for row, flux in place.equation.flux(at).items():
                 yield from (((row, axis), density) for axis, density in enumerate(flux))
-        for row, value in place.sources:
+        for row, value in () if self._fused else place.sources:
             yield (row, None), at.coefficient(value)
         for term, held, factors in self._terms:
             of = term.of or term.row

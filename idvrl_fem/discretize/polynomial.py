@@ -1,10 +1,14 @@
-"""Find out whether an equation's source and flux are polynomials, by running them on symbols."""
+"""Find out whether the sources and fluxes are polynomials, by running them on symbols."""
 
+import ast
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 from idvrl_fem.model.equation import Equation
+from idvrl_fem.model.formula import OPERATORS, parse
+from idvrl_fem.model.values import Coefficient
 
 # A field, and the axis of a derivative, if any.
 Symbol = tuple[str, int | None]
@@ -65,8 +69,9 @@ class Polynomial:
 class _Symbols:
     """Stands in for `PointValues`. It has no time."""
 
-    def __init__(self) -> None:
+    def __init__(self, fields: Sequence[str]) -> None:
         self.numbers: dict[Symbol, int] = {}
+        self._fields = fields
 
     def derivative(self, field: str = "u", axis: int | None = 0) -> Polynomial:
         return Polynomial({(self.numbers.setdefault((field, axis), len(self.numbers)),): 1.0})
@@ -75,16 +80,42 @@ class _Symbols:
         return self.derivative(field, None)
 
     def coefficient(self, value: Any) -> Polynomial:
-        return Polynomial.of(value)
+        return self._of(parse(value).tree) if isinstance(value, str) else Polynomial.of(value)
+
+    def _of(self, node: ast.expr) -> Polynomial:
+        """A product of sums is not multiplied out, since a user's may well have large offsets."""
+        match node:
+            case ast.Constant(int() | float() as number):
+                return Polynomial.of(number)
+            case ast.Name(name) if name in self._fields:
+                return self.value(name)
+            case ast.UnaryOp(ast.USub(), operand):
+                return -self._of(operand)
+            case ast.BinOp(left, ast.Pow(), ast.Constant(2 | 3 | 4 as power)):
+                if len((base := self._of(left)).terms) == 1:
+                    return base ** int(power)
+            case ast.BinOp(left, ast.Div(), ast.Constant(int() | float() as number)):
+                return self._of(left) / number
+            case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() as sign, right):
+                sides = self._of(left), self._of(right)
+                if not isinstance(sign, ast.Mult) or any(len(it.terms) == 1 for it in sides):
+                    return Polynomial.of(OPERATORS[type(sign)](*sides))
+        raise TypeError("not a polynomial")
 
 
-def polynomials_of(equation: Equation) -> tuple[list[Symbol], dict[Symbol, Polynomial]] | None:
+def polynomials_of(
+    equation: Equation | None, sources: Sequence[tuple[str, Coefficient]], fields: Sequence[str]
+) -> tuple[list[Symbol], dict[Symbol, Polynomial]] | None:
     """The symbols, and the density for each test function and derivative of one."""
-    at: Any = _Symbols()
+    at: Any = _Symbols(fields)
     try:
-        found: dict[Symbol, Any] = {(row, None): it for row, it in equation.source(at).items()}
-        for row, flux in equation.flux(at).items():
-            found |= {(row, axis): density for axis, density in enumerate(flux)}
+        found: dict[Symbol, Any] = {}
+        if equation is not None:
+            found |= {(row, None): it for row, it in equation.source(at).items()}
+            for row, flux in equation.flux(at).items():
+                found |= {(row, axis): density for axis, density in enumerate(flux)}
+        for row, value in sources:
+            found[row, None] = at.coefficient(value) + found.get((row, None), Polynomial({}))
         densities = {test: Polynomial.of(density) for test, density in found.items()}
     except Exception:  # A user's code may do anything with what it takes for an array.
         return None

@@ -209,9 +209,11 @@ class _Walker:
     def __init__(self, variables: dict[str, Any]) -> None:
         self._variables = variables | CONSTANTS
         arrays = [value for value in variables.values() if np.ndim(value)]
-        like = arrays[0] if arrays else np.zeros(1)
-        self._library: Any = np
-        if not isinstance(like, np.ndarray):
+        others = [it for it in arrays if not isinstance(it, np.ndarray)]
+        like = (others or arrays or [np.zeros(1)])[0]
+        if hasattr(like, "__array_namespace__"):
+            self._library: Any = like.__array_namespace__()
+        else:
             import torch
 
             self._library = torch
@@ -221,7 +223,7 @@ class _Walker:
         return self._library.asarray(value, dtype=self._like.dtype, device=self._like.device)
 
     def _interpolated(self, at: Any, places: Any, values: Any) -> Any:
-        if self._library is np:
+        if not hasattr(at, "cpu"):
             return np.interp(at, places, values)
         return np.interp(at.cpu().numpy(), places, values)
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
+
 from idvrl_fem.compute.backend import Backend
 from idvrl_fem.compute.normals import TILE, tile_keys
 from idvrl_fem.runtime.arrays import Batch
@@ -38,10 +40,11 @@ class Draws:
         self._backend, self._layout, self._stream = backend, layout, stream
         self._normals = backend.zeros(-(-rows // (2 * TILE)) * 2 * TILE, layout.draws)
         self._wanted = self._normals[:rows]
+        self._keys = np.zeros((TILE, layout.draws), np.uint64)
 
     def seed(self, seed: int, first_rollout: int) -> None:
         first = first_rollout // 2 if self._layout.paired else first_rollout
-        self._keys = tile_keys(seed, self._stream, first, self._layout.draws)
+        self._keys[:] = tile_keys(seed, self._stream, first, self._layout.draws)
 
     def at(self, step: int) -> Batch:
         self._backend.normals(self._keys, step, self._normals)

@@ -14,7 +14,7 @@ class Driving:
     def __init__(self, drive: Drive, backend: Backend, applied: Batch) -> None:
         self._drive, self._backend, self._applied = drive, backend, applied
         free = np.outer([-np.inf, np.inf], np.ones(drive.count))
-        self._bounds = backend.constant(np.where(drive.clipped, drive.bounds, free)[..., None])
+        self._bounds = [*backend.constant(np.where(drive.clipped, drive.bounds, free)[..., None])]
         self._reach, self._prices = (
             backend.constant(it[:, None]) for it in (drive.reach, drive.change_prices)
         )
@@ -46,7 +46,8 @@ class Driving:
         applied, library = self._applied, self._backend.library
         applied[:, : len(control)] = control.T
         if self._clips:
-            applied[:] = library.clip(applied, *self._bounds)
+            library.minimum(applied, self._bounds[1], out=applied)
+            library.maximum(applied, self._bounds[0], out=applied)
         if not self._has_state:
             return 0.0
         self.change[:] = self.asked = library.clip(

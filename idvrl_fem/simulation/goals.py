@@ -1,15 +1,17 @@
 """A step's state cost, for a whole batch."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 
 import numpy as np
 
 from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.tracing import only_if, varying
 from idvrl_fem.plant.cost import PlacedTarget
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
-from idvrl_fem.runtime.arrays import Batch
+from idvrl_fem.runtime.arrays import Batch, Floats
 
 _CACHED_TARGET_VALUES = 4_000_000
 
@@ -29,7 +31,7 @@ class Goal:
         self._live = part.live and part.live(backend)
         self._formula = part.formula and part.formula(backend)
         self._desired = lru_cache(_CACHED_TARGET_VALUES // len(part.offset))(
-            lambda t: backend.constant(part.desired(t)[:, None])
+            partial(self._column, part.desired)
         )
         if balance := part.balance:
             self._of_before, self._of_inputs = map(
@@ -51,18 +53,21 @@ class Goal:
             self._of_before(context.before, values, True)
             self._of_inputs(context.values[: self._inputs], values, True)
             if balance.loads:
-                values += self._backend.constant(balance.loads(context.t)[:, None])
+                values += varying(partial(self._column, balance.loads), context.t)
             if self._terms:
                 middle, before = self._middle(state.shape[1]), context.before[self._near]
                 middle[self._near] = before + self._back * (state[self._near] - before)
                 self._terms(middle, context, values)
         return values
 
+    def _column(self, function: Callable[[float], Floats], t: float) -> Batch:
+        return self._backend.constant(function(t)[:, None])
+
     def wanted(self, state: Batch, context: StepContext) -> Batch:
         t = context.t + self._time_step
         if self._live:
             return self._live(state, replace(context, t=t))
-        return self._desired(t if self.part.varies else self._time_step)
+        return varying(self._desired, t if self.part.varies else self._time_step)
 
     def rate_of_cost(self, state: Batch, context: StepContext) -> Batch:
         values, library, rate = self.values(state, context), self._backend.library, 0.0
@@ -78,6 +83,14 @@ class Goal:
         if self._formula:
             rate = rate + self._formula(state, replace(context, t=context.t + self._time_step))
         return rate
+
+    def span(self, step: int) -> float:
+        """The time for which this step counts."""
+        shares = self.part.shares
+        return float(shares[min(step, len(shares) - 1)] * self._time_step)
+
+    def add_cost(self, costs: Batch, span: float, state: Batch, context: StepContext) -> None:
+        costs += span * self.rate_of_cost(state, context)
 
 
 class StateCost:
@@ -95,14 +108,15 @@ class StateCost:
 
     def __call__(self, state: Batch, context: StepContext, step: int) -> Batch:
         (errors, weighed), t = self._buffers(state.shape[1]), (step + 1) * self._time_step
-        self._error(state, errors)
-        if self._varies:
-            errors -= self._desired(t)
-        self._weigh(errors, weighed)
+        if len(errors):
+            self._error(state, errors)
+            if self._varies:
+                errors -= varying(self._desired, t)
+            self._weigh(errors, weighed)
         costs = self._backend.column_dots(errors, weighed)
         if self._functional:
             costs += self._time_step * self._functional(state, replace(context, t=t))
         for goal in self._others:
-            if share := goal.part.shares[np.minimum(step, len(goal.part.shares) - 1)]:
-                costs += float(share * self._time_step) * goal.rate_of_cost(state, context)
+            span = varying(goal.span, step)
+            only_if(span, partial(goal.add_cost, costs, span, state, context))
         return costs

@@ -1,6 +1,7 @@
 """One batch of rollouts of a plant, and its steps in time."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.log import Log
 from idvrl_fem.simulation.draws import Draws, Layout, Stream
 from idvrl_fem.simulation.driving import Driving
-from idvrl_fem.simulation.forcing import Forcing
 from idvrl_fem.simulation.goals import StateCost
+from idvrl_fem.simulation.motion import Motion
 from idvrl_fem.simulation.parameters import ParameterDraws, ParameterLaw
+from idvrl_fem.simulation.replaying import MOST_UNKNOWNS, Replayed
 from idvrl_fem.simulation.sensors import SensorModel
 from idvrl_fem.simulation.starts import Starts
-from idvrl_fem.simulation.stepper import Stepper
+from idvrl_fem.simulation.stepper import Steppers
 
 _log = Log(__name__)
 # It is called after each time step, with the whole batch of states and that step.
@@ -31,11 +33,20 @@ class Integrator:
     period's noise ξ. `count` is the number of rollouts, and `period` that of the periods done.
     """
 
-    def __init__(self, plant: Plant, backend: Backend, stepper: Stepper) -> None:
-        self.plant, self.backend, self.stepper = plant, backend, stepper
-        self.forcings = [Forcing(plant, channel, backend) for channel in plant.channels]
-        self.sensors = SensorModel(plant.readings, plant.time_step, backend)
-        self._cost = StateCost(plant, backend)
+    def __init__(self, plant: Plant, backend: Backend, steppers: Steppers) -> None:
+        self.plant, self.backend, self.steppers = plant, backend, steppers
+        is_small, terms = plant.size <= MOST_UNKNOWNS, plant.dynamics.terms
+        is_plain = is_small and not plant.is_implicit and (terms is None or terms.is_ours)
+        self.motion = Replayed(
+            lambda it: Motion(plant, it, steppers.on(it)),
+            backend,
+            is_plain and steppers.solve_directly,
+        )
+        sensors = partial(SensorModel, plant.readings, plant.time_step)
+        self.sensors = Replayed(sensors, backend, is_small and not plant.readings.lags)
+        self._cost = Replayed(
+            partial(StateCost, plant), backend, is_small and not plant.cost.functional
+        )
         self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
         self._keeps_before = any(part.balance for part in plant.cost.targets)
         self._layout: Layout | None = None
@@ -51,15 +62,13 @@ class Integrator:
         quiet: bool = False,
     ) -> None:
         plant, layout = self.plant, Layout(padded(len(rollouts)), paired)
-        self.count, self.period, self._is_quiet = len(rollouts), 0, quiet
+        self.count, self.period, self._is_quiet = len(rollouts), 0, bool(quiet)
         if layout != self._layout:
             self._allocate(layout)
-        for draws in (self._start_draws, self.sensors.draws, *(f.draws for f in self.forcings)):
-            if draws is not None:
-                draws.seed(seed, rollouts.start)
+        for part in (self.motion, self.sensors):
+            part.prepare(lambda it: it.begin(layout, seed, rollouts.start))
         self.state[:] = self.backend.constant(starts.chosen(seed, rollouts.start, layout))
         self.driving.reset()
-        self.stepper.forget()
         periods, self._parameters = plant.steps // plant.drive.hold, None
         if law.ranges:
             self._parameters = ParameterDraws(law, layout, periods, seed, rollouts.start)
@@ -68,17 +77,19 @@ class Integrator:
         if starts.drift:
             self.state += starts.drift(self.state, self._context(0))
         if self._start_draws is not None and not quiet:
+            self._start_draws.seed(seed, rollouts.start)
             self._start_draws.add(self._start_noise * self._start_draws.at(0), self.state, 1.0)
-        self.sensors.begin(self.state)
+        self.sensors.part.settle(self.state)
 
     def go_to(self, period: int) -> None:
         """Set the clock, and the ranges' values at that time."""
         self.period = period
         drawn = self._parameters.at(period) if self._parameters else self._no_ranges
-        if drawn is not self._drawn and not np.array_equal(drawn, self._drawn):  # type: ignore[arg-type]
-            self._drawn, self.values[self.plant.drive.count :] = drawn, self.backend.constant(drawn)
+        before, self._drawn = self._drawn, drawn
+        if drawn is not before and (before is None or not np.array_equal(drawn, before)):
+            self.values[self.plant.drive.count :] = self.backend.constant(drawn)
             self.driving.set_ranges(drawn)
-            self.sensors.set_ranges(drawn)
+            self.sensors.part.set_ranges(drawn)
 
     def advance(self, control: Batch, watchers: Sequence[Watcher] = ()) -> Batch:
         """One period. Returns its state cost."""
@@ -103,12 +114,8 @@ class Integrator:
         if self._keeps_before:
             self._before[:] = state
         self.driving.advance()
-        right = self.stepper.begin(state, context)
-        for forcing in self.forcings:
-            forcing.sample(step, self.projection, self._is_quiet)
-            forcing.add(self._applied, state, context, right)
-        failed = self.stepper.finish(state, context)
-        self.sensors.follow(state)
+        failed = self.motion(state, context, step, self.projection, self._is_quiet)
+        self.sensors.part.follow(state)
         if failed is not None and failed[: self.count].any() and not self._has_failed:
             self._has_failed = True
             _log.warning(
@@ -126,12 +133,8 @@ class Integrator:
             for rows in (plant.size, actuators + len(plant.ranges), actuators)
         )
         self._before = backend.zeros(plant.size, layout.width) if self._keeps_before else self.state
-        self._applied, self._no_ranges = self.values[:actuators], np.zeros((0, layout.width))
-        self.driving = Driving(plant.drive, backend, self._applied)
-        self.stepper.allocate(layout.width)
-        self.sensors.allocate(layout)
-        for forcing in self.forcings:
-            forcing.allocate(layout)
+        self._no_ranges = np.zeros((0, layout.width))
+        self.driving = Driving(plant.drive, backend, self.values[:actuators])
         self._start_draws = None
         if plant.start.noise:
             self._start_draws = Draws(backend, layout, plant.size, Stream.START)

@@ -62,8 +62,14 @@ class ParameterDraws:
                 levels = variants[None, (first_rollout + np.arange(width)) // 2 % len(variants), k]
             times = steps * part.jumps_within * jumps
             self._courses.append((part.least + (part.greatest - part.least) * levels, times))
+        self._constant: Floats | None = None
+        if not (law.given or any(part.jumps for part in law.ranges)):
+            self._constant = self.at(0)
 
     def at(self, step: int) -> Floats:
+        """The same array each time, if nothing jumps."""
+        if self._constant is not None:
+            return self._constant
         columns = np.arange(self._width)
         if self._given:
             values = self._given(step)

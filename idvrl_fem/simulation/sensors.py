@@ -15,18 +15,26 @@ class SensorModel:
         self._readings, self._time_step, self._backend = readings, time_step, backend
         self._observe = backend.operator(readings.matrix, readings.offset)
         self._drift = readings.drift and readings.drift(backend)
+        self._layout: Layout | None = None
         self._noise = backend.constant(readings.noise[:, None])
         self._rails = (
             None if readings.rails is None else backend.constant(readings.rails[..., None])
         )
 
-    def allocate(self, layout: Layout) -> None:
+    def begin(self, layout: Layout, seed: int, first_rollout: int) -> None:
+        if layout != self._layout:
+            self._allocate(layout)
+        if self._draws:
+            self._draws.seed(seed, first_rollout)
+
+    def _allocate(self, layout: Layout) -> None:
+        self._layout = layout
         backend, rows = self._backend, math.prod(self._readings.shape)
         self._values = backend.zeros(rows, layout.width)
         if self._readings.lags:
             self._true, self._lagging = (backend.zeros(rows, layout.width) for _ in range(2))
         is_noisy = self._readings.noise.any()
-        self.draws = Draws(backend, layout, rows, Stream.SENSORS) if is_noisy else None
+        self._draws = Draws(backend, layout, rows, Stream.SENSORS) if is_noisy else None
 
     def set_ranges(self, values: Floats) -> None:
         if lags := self._readings.lags:
@@ -34,7 +42,7 @@ class SensorModel:
                 *map(self._backend.constant, lag_weights(lags(values), self._time_step))
             ]
 
-    def begin(self, state: Batch) -> None:
+    def settle(self, state: Batch) -> None:
         """They have been at this state for long."""
         if self._readings.lags:
             self._observe(state, self._true)
@@ -57,7 +65,7 @@ class SensorModel:
             self._observe(state, self._values)
         if self._drift:
             self._values += self._drift(state, context)
-        if (draws := self.draws) and not quiet:
+        if (draws := self._draws) and not quiet:
             noise = draws.at(period)
             noise *= self._noise
             draws.add(noise, self._values, 1.0)

@@ -20,7 +20,7 @@ from idvrl_fem.simulation.integrator import Integrator, Watcher
 from idvrl_fem.simulation.localizing import Localizer
 from idvrl_fem.simulation.parameters import ParameterLaw, corner_levels
 from idvrl_fem.simulation.starts import Starts
-from idvrl_fem.simulation.stepper import Stepper
+from idvrl_fem.simulation.stepper import Steppers
 from idvrl_fem.simulation.warm_up import warmed_up
 
 _LONG_STEPS = 1500  # With fewer unknowns, two threads would mostly wait for Python.
@@ -54,7 +54,7 @@ class FieldSimulator:
         self.backend = backend = make_backend(
             plant.numerics.precision, plant.single_precision_suffices, device, threads
         )
-        self._attach(plant, Stepper(plant, backend, threads))
+        self._attach(plant, Steppers(plant, threads))
         drift = plant.start.drift and plant.start.drift(backend)
         cold = Starts(plant.start.state[:, None], drift, plant.start.draw)
         if starts is None:
@@ -62,8 +62,8 @@ class FieldSimulator:
         else:
             self._starts = Starts(starts, drift, None if plant.start.warm_up else cold.draw)
 
-    def _attach(self, plant: Plant, stepper: Stepper) -> None:
-        drive, self.integrator = plant.drive, Integrator(plant, self.backend, stepper)
+    def _attach(self, plant: Plant, steppers: Steppers) -> None:
+        drive, self.integrator = plant.drive, Integrator(plant, self.backend, steppers)
         self._scenario = Scenario(ParameterLaw(plant.ranges))
         self.plant, self.steps, self.time_step = plant, plant.steps // drive.hold, plant.period
         self.rho, self.control_poles = plant.rho if plant.has_likelihood else math.inf, drive.poles
@@ -102,7 +102,7 @@ class FieldSimulator:
         for own, given in zip(parts, np.split(states, [self.plant.size]), strict=True):
             own[:, :count] = self.backend.constant(given)
         self.integrator.go_to(step)
-        self.integrator.sensors.begin(self.integrator.state)
+        self.integrator.sensors.part.settle(self.integrator.state)
 
     def _observation(self) -> Batch:
         count = self.integrator.count
@@ -151,13 +151,13 @@ class FieldSimulator:
         """For a plant with the same dynamics and start, which need not be set up again."""
         other = copy.copy(self)
         other._starts = self._starts if starts is None else replace(self._starts, states=starts)
-        other._attach(plant, copy.copy(self.integrator.stepper))
+        other._attach(plant, self.integrator.steppers)
         return other
 
     def copy(self) -> Self:
         """One that shares no buffer with this."""
         other = copy.copy(self)
-        other._attach(self.plant, Stepper(self.plant, self.backend, self._place[1]))
+        other._attach(self.plant, Steppers(self.plant, self._place[1]))
         if self._starts.drift and (drift := self.plant.start.drift):
             other._starts = replace(self._starts, drift=drift(self.backend))
         return other
@@ -214,5 +214,5 @@ class FieldSimulator:
         return self._localizer().gram()
 
     def local_noise(self) -> Floats:
-        loads = [self.backend.to_numpy(it.noise) for it in self.integrator.forcings]
+        loads = [self.backend.to_numpy(it.noise) for it in self.integrator.motion.part.forcings]
         return self._localizer().noise(loads, self._scenario.paired)[: self.integrator.count]

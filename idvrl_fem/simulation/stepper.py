@@ -1,8 +1,10 @@
 """The deterministic part of a time step."""
 
+import copy
 from functools import lru_cache
 
 from idvrl_fem.compute.backend import Backend
+from idvrl_fem.compute.tracing import varying
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Batch, Bools
@@ -49,7 +51,7 @@ class Stepper:
     def begin(self, state: Batch, context: StepContext) -> Batch:
         self._inertia(state, self._right)
         if self._loads:
-            self._right += self._loads(context.t)
+            self._right += varying(self._loads, context.t)
         if self._inputs:
             self._inputs(context.values[: self._actuators], self._right, True)
         return self._right
@@ -85,3 +87,16 @@ class Stepper:
         else:
             self._solve(self._right, middle)
         return middle
+
+
+class Steppers:
+    """For plants with the same dynamics, which are set up only once on each kind of backend."""
+
+    def __init__(self, plant: Plant, threads: int) -> None:
+        self._plant, self._threads, self._built = plant, threads, dict[type, Stepper]()
+        self.solve_directly = not plant.is_implicit and plant.solver.factors is not None
+
+    def on(self, backend: Backend) -> Stepper:
+        if type(backend) not in self._built:
+            self._built[type(backend)] = Stepper(self._plant, backend, self._threads)
+        return copy.copy(self._built[type(backend)])

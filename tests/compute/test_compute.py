@@ -236,7 +236,7 @@ def test_fused_polynomials_match_the_plain_evaluation(dtype, degree, points):
     ).plant
     terms, backend, found = plant.dynamics.terms, host.Host(dtype), []
     state = backend.constant(np.random.default_rng(0).normal(size=(plant.size, 64)))
-    assert polynomials_of(Mixed()) is not None
+    assert polynomials_of(Mixed(), [], ()) is not None
     for fuses in (True, False):
         found.append(backend.zeros(*state.shape) + 1)
         add = Adder(terms.scope, terms.places[0], backend, 0.7, 1.0, 0.1, fuses)

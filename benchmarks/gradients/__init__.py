@@ -1,0 +1,1 @@
+"""The race against a policy that is trained by gradients through a JAX model."""
