@@ -1,6 +1,6 @@
-"""Whole runs of the built-in problems, beside the first release's.
+"""Whole runs beside those of an earlier release: python -m benchmarks.release [CASE ...].
 
-python -m benchmarks.release [PROBLEM ...], in a git clone.
+It needs a git clone. Each run is a process of its own, so its start counts too.
 """
 
 import json
@@ -9,52 +9,35 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 from benchmarks.common import RUNS
+from benchmarks.feedback_tasks import TASKS
 from benchmarks.tables import record
 
-RELEASE, FLOW = "36988d7", "navier_stokes2d"
-ITERATIONS = (4, 12, 40, 120, 400)
+RELEASE = "e259034"
+_OPTIONS = "--engine=skfem", "--overwrite"
+_TRAIN = (
+    "import idvrl_fem as iv; from benchmarks.feedback_tasks import TASKS; "
+    "iv.run_from_command_line(TASKS[{!r}])"
+)
+CASES = {"heat2d, as in the README": ["-m", "problems.heat2d", "--backend=fem"]}
+CASES["unstable2d"] = ["-m", "problems.unstable2d", "--no-plots"]
+CASES |= {name: ["-c", _TRAIN.format(name), "--no-plots"] for name in TASKS}
+CASES["100,489 nodes"] = ["-c", _TRAIN.format("noisy_plate"), "--resolution=317"]
 
 
-def whole_run(
-    tree: Path, name: str, iterations: int | None = None, update: str = "tempered"
-) -> dict[str, Any]:
-    """A process of its own, so that its start counts too."""
-    out = (RUNS / "release").resolve()
-    command = [sys.executable, "-m", f"problems.{name}", "--no-plots", "--overwrite", "--out", out]
-    command.append(f"--update={update}")
-    if iterations:
-        command.append(f"--iterations={iterations}")
-    started = time.perf_counter()
+def whole_run(tree: Path, arguments: list[str]) -> tuple[float, float]:
+    """The objective and the seconds."""
+    out, started = Path(RUNS, f"release-{tree.name}").resolve(), time.perf_counter()
+    command = [sys.executable, *arguments, *_OPTIONS, f"--out={out}"]
     subprocess.run(command, cwd=tree, capture_output=True, check=True)
     seconds = time.perf_counter() - started
-    return json.loads((out / "summary.json").read_text()) | {"seconds": seconds}
+    return json.loads((out / "summary.json").read_text())["objective"], seconds
 
 
-def cells(run: dict[str, Any]) -> list[str]:
-    return [f"{run['objective']:.4g}", str(run["iterations"]), f"{run['seconds']:.0f}"]
-
-
-def to_its_result(release: Path, name: str) -> list[str]:
-    """Our shortest run that is as good, within the release's standard error."""
-    theirs = whole_run(release, name)
-    for iterations in ITERATIONS:
-        ours = whole_run(Path.cwd(), name, iterations)
-        if ours["objective"] <= theirs["objective"] + theirs["objective_stderr"]:
-            break
-    return [name, *cells(theirs), *cells(ours), f"{theirs['seconds'] / ours['seconds']:.1f}"]
-
-
-def flow(tree: Path, update: str) -> list[str]:
-    run = whole_run(tree, FLOW, 25, update)
-    return [
-        "ours" if tree == Path.cwd() else "release",
-        update,
-        f"{run['seconds_per_iteration']:.1f}",
-        *cells(run),
-    ]
+def row(name: str, release: Path) -> list[str]:
+    (theirs, then), (ours, now) = (whole_run(it, CASES[name]) for it in (release, Path.cwd()))
+    return [name, f"{then:.0f}", f"{now:.0f}", f"{now / then:.2f}", f"{ours / theirs - 1:+.2%}"]
 
 
 if __name__ == "__main__":
@@ -62,16 +45,8 @@ if __name__ == "__main__":
         release = Path(scratch)
         archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True)
         subprocess.run(["tar", "x", "-C", release], input=archive.stdout, check=True)
-        names = sys.argv[1:] or sorted(it.stem for it in release.glob("problems/[a-z]*.py"))
-        trees, header = (release, Path.cwd()), ["objective", "iterations", "seconds"]
-        for tree in trees:
-            whole_run(tree, "burgers1d", 2)  # Compiles the kernels.
-        record(
-            "release",
-            ["problem", *header, *header, "ratio"],
-            (to_its_result(release, name) for name in names),
-        )
-        if FLOW in names:
-            # With `kl`, an iteration is the same work in both. Our default does far more in one.
-            rows = (flow(tree, update) for update in ("kl", "tempered") for tree in trees)
-            record("release_flow", ["code", "update", "iteration (s)", *header], rows, keys=2)
+        for tree in (release, Path.cwd()):  # These compile the kernels.
+            for name in ("heat2d", "burgers1d"):
+                whole_run(tree, ["-m", f"problems.{name}", "--iterations=12", "--no-plots"])
+        header = ["task", "0.2.0 (s)", "now (s)", "ratio", "change of the objective"]
+        record("release", header, (row(it, release) for it in sys.argv[1:] or CASES))

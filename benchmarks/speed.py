@@ -124,23 +124,21 @@ def breakdown() -> Rows:
 
             return wrapper
 
-        simulator, stepper = trainer.simulator, trainer.simulator.integrator.stepper
-        for forcing in simulator.integrator.forcings:
-            forcing.sample = timed("noise", forcing.sample)
-        stepper._solve = timed("solve", stepper._solve)
-        if stepper._terms:
-            stepper._terms = timed("nonlinear", stepper._terms)
+        simulator = trainer.simulator
         simulator.step = timed("simulator", simulator.step)
         kind = type(trainer.driver)
-        with one_thread_pool(), mock.patch.object(kind, "__call__", timed("policy", kind.__call__)):
+        with (
+            one_thread_pool(),
+            mock.patch.object(kind, "__call__", timed("policy", kind.__call__)),
+            mock.patch.object(kind, "backward", timed("backward", kind.backward)),
+        ):
             trainer.step()
             spent.clear()
-            for _ in range(100):
+            for _ in range(40):
                 timed("all", trainer.step)()
-        spent["rest"] = spent["simulator"] - spent["noise"] - spent["solve"] - spent["nonlinear"]
-        spent["update"] = spent["all"] - spent["simulator"] - spent["policy"]
-        parts = ("noise", "solve", "nonlinear", "rest", "policy", "update")
-        yield [name, *(f"{100 * spent[part] / spent['all']:.0f}%" for part in parts)]
+        parts = "simulator", "policy", "backward"
+        shares = [spent[part] / spent["all"] for part in parts]
+        yield [name, *(f"{it:.0%}" for it in (*shares, 1 - sum(shares)))]
 
 
 if __name__ == "__main__":
@@ -149,5 +147,5 @@ if __name__ == "__main__":
     record("py_pde", ["grid", "ours", "py-pde", "ratio"], against_py_pde())
     header = ["policy", "compiled (ms)", "torch (ms)", "compiled, when busy", "torch, when busy"]
     record("policies", header, policies())
-    header = ["task", "noise", "solve", "nonlinear term", "rest of the step", "policy", "update"]
+    header = ["task", "simulator", "policy", "backpropagation", "the rest, always on the CPU"]
     record("shares", header, breakdown())

@@ -6,6 +6,7 @@ Their policies are noted as they learn, and are judged afterwards, off the clock
 import copy
 import json
 import math
+import os
 import statistics
 import time
 from collections.abc import Callable
@@ -107,7 +108,11 @@ def race(name: str) -> list[str]:
 
 
 def run(names: list[str]) -> None:
-    ours("warm", TASKS["swing_up"].replace(training=iv.Training(iterations=2)))  # Loads kernels.
+    for name in ("swing_up", "between_wells"):  # These load our kernels.
+        ours(
+            f"{name}-{os.getpid()}",
+            with_settings(TASKS[name], {"iterations": 2, "engine": "skfem"}),
+        )
     record("gradients", HEADER, map(race, names or TASKS))
     rows = [it["cells"] for it in json.loads((RECORDED / "gradients.json").read_text())["rows"]]
     seconds = [[float(it.split(",")[0]) for it in row[4:]] for row in rows if row[0] in TASKS]

@@ -147,6 +147,9 @@ class Traced(NDArrayOperatorsMixin):
     def any(self) -> "Traced":
         return _computed(np.ndarray.any, self)
 
+    def sum(self, axis: int) -> "Traced":
+        return _computed(np.add.reduce, self, axis)
+
 
 class _Library:
     """NumPy, but for the one function that asks no argument what to do."""
@@ -201,7 +204,7 @@ def only_if(condition: Any, action: Callable[[], None]) -> None:
     outer, tape.operations = tape.operations, []
     action()
     inner, tape.operations = tape.operations, outer
-    return record(lambda holds: holds and _run(inner), condition)
+    return record(lambda holds: _run(inner) if holds else None, condition)
 
 
 def traceable(function: Callable[..., None]) -> Callable[..., None]:

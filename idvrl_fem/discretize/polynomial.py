@@ -91,9 +91,9 @@ class _Symbols:
                 return self.value(name)
             case ast.UnaryOp(ast.USub(), operand):
                 return -self._of(operand)
-            case ast.BinOp(left, ast.Pow(), ast.Constant(2 | 3 | 4 as power)):
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int() as power)):
                 if len((base := self._of(left)).terms) == 1:
-                    return base ** int(power)
+                    return base**power
             case ast.BinOp(left, ast.Div(), ast.Constant(int() | float() as number)):
                 return self._of(left) / number
             case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() as sign, right):

@@ -30,14 +30,22 @@ from idvrl_fem.spaces.space import Space
 _log = Log(__name__)
 # By dimension. A mesh is coarsened by itself if that saves the first factor, and always the second.
 _COARSE_NODES, _WORTHWHILE, _LEAST_SAVING = {1: 1000, 2: 2500, 3: 3000}, 6.0, 1.5
+_NONLINEAR_NODES = {1: 400, 2: 400, 3: 1000}
 _REFINEMENT = 4
 _FOR_THE_CHECK = 0.1  # Of the training's work.
 
 
-def _coarse_problem(problem: Problem, level: int) -> Problem | None:
+def first_nodes(plant: Plant, is_older_run: bool) -> int:
+    """A nonlinear plant takes many more batches, and one that diffuses needs few nodes for them."""
+    dimension = plant.numerics.dimension
+    diffuses = plant.dynamics.terms is not None and plant.theta == 1 and not plant.numerics.is_flow
+    return (_NONLINEAR_NODES if diffuses and not is_older_run else _COARSE_NODES)[dimension]
+
+
+def _coarse_problem(problem: Problem, level: int, usual: int) -> Problem | None:
     if (wanted := problem.training.coarsen) == "off" or problem.is_discrete:
         return None
-    first = _COARSE_NODES[problem.mesh.dimension] if wanted == "auto" else wanted
+    first = usual if wanted == "auto" else wanted
     saving = _WORTHWHILE if wanted == "auto" and not level else _LEAST_SAVING
     if nodes_of(problem) < saving * (nodes := first * _REFINEMENT**level):
         return None
@@ -50,7 +58,7 @@ class MeshHierarchy:
     """`plant` is on the problem's own mesh, and `simulator` on that of the present `level`.
 
     `coarse` is the problem on that mesh, or None if it is the own one. `place` chooses the
-    device, once: the policy lives there too.
+    device, once: the policy lives there too. Level 0 has about so many `nodes`.
     """
 
     def __init__(
@@ -59,13 +67,14 @@ class MeshHierarchy:
         plant: Plant,
         place: Callable[[Plant], tuple[FieldSimulator, torch.device]],
         level: int,
+        nodes: int,
     ) -> None:
-        self.problem, self.plant = problem, plant
+        self.problem, self.plant, self._nodes = problem, plant, nodes
         self._fine: FieldSimulator | None = None
         self.simulator, self.device = place(self._go_to(level))
 
     def _go_to(self, level: int) -> Plant:
-        self.level, self.coarse = level, _coarse_problem(self.problem, level)
+        self.level, self.coarse = level, _coarse_problem(self.problem, level, self._nodes)
         self._space: Space | None = None
         plant = self.plant
         if self.coarse:

@@ -14,7 +14,7 @@ from idvrl_fem.evaluation.pi_loops import Loop
 from idvrl_fem.evaluation.pi_tuning import tuned_loops
 from idvrl_fem.evaluation.rollouts import IDLE, Case
 from idvrl_fem.jobs.devices import CPU, placed_simulator
-from idvrl_fem.jobs.hierarchy import MeshHierarchy
+from idvrl_fem.jobs.hierarchy import MeshHierarchy, first_nodes
 from idvrl_fem.jobs.movable import ProblemParts
 from idvrl_fem.jobs.resolution import UNKNOWN
 from idvrl_fem.jobs.schemes import watch
@@ -87,7 +87,8 @@ class Setup:
 
 
 class ProblemSetup(Setup):
-    """`facts` has the `level` of refinement, and the objective that was last `checked`.
+    """`facts` has the first mesh's `nodes`, the `level` of refinement, and the objective that was
+    last `checked`.
 
     `training_task` makes the task to learn on from the one that is posed.
     """
@@ -105,7 +106,8 @@ class ProblemSetup(Setup):
         may_move: bool = False,
         may_prolong: bool = False,
     ) -> None:
-        self.facts, self._training_task = {"level": 0, "checked": None} | facts, training_task
+        self.facts = {"level": 0, "checked": None, "nodes": first_nodes(plant, bool(facts))} | facts
+        self._training_task = training_task
         self._placement: PlacementState | None = None
         self._may_prolong = may_prolong and problem.is_regulator
         self.is_steady, self._units = not problem.varies_in_time, units_of(problem)
@@ -113,7 +115,9 @@ class ProblemSetup(Setup):
         place = partial(
             placed_simulator, settings=problem.resolved_training, network=network, ranks=ranks
         )
-        self._meshes = MeshHierarchy(problem, plant, place, self.facts["level"])
+        self._meshes = MeshHierarchy(
+            problem, plant, place, self.facts["level"], self.facts["nodes"]
+        )
         self._pose_task()
 
     def _pose_task(self) -> None:
@@ -159,7 +163,7 @@ class ProblemSetup(Setup):
             return None
         meshes.refine()
         checked = objective if math.isfinite(objective) else None
-        self.facts = {"level": meshes.level, "checked": checked}
+        self.facts |= {"level": meshes.level, "checked": checked}
         self._pose_task()
         return self.simulator
 

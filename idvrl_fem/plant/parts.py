@@ -12,7 +12,7 @@ from idvrl_fem.compute.choose import LinearSolver
 from idvrl_fem.runtime.arrays import Batch, Floats, Ints, Sparse
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)  # A frozen one is slow to make, and each step makes two.
 class StepContext:
     """The step that began at `t` from `before`. `values` has the inputs, and then the ranges."""
 

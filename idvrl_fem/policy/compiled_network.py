@@ -143,4 +143,6 @@ class CompiledNetwork:
             part.reshape(*bias.shape, -1).sum(axis=2)
             for part, bias in zip(by_bias, biases, strict=True)
         ]
-        torch.autograd.backward([*weights, *biases], [torch.from_numpy(part) for part in gradients])
+        # Given the gradients as they are, torch would first spend a second importing SymPy.
+        each = zip([*weights, *biases], map(torch.from_numpy, gradients), strict=True)
+        torch.stack([(tensor * slope).sum() for tensor, slope in each]).sum().backward()

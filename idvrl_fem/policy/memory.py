@@ -58,6 +58,8 @@ class Memory:
 
         Past controls count for less: under a fixed policy they repeat what the readings say.
         """
+        if not len(self.intake):
+            return np.ones(components.shape[2])
         seen = components.std(axis=(0, 1), dtype=float).max()
         sizes = controls.std(axis=(0, 1), dtype=float) + 1e-3 * np.abs(controls).max(axis=(0, 1))
         of_controls = 0.5 * (seen + 1e-30) / (sizes + 1e-30)

@@ -44,7 +44,7 @@ class Integrator:
         )
         sensors = partial(SensorModel, plant.readings, plant.time_step)
         self.sensors = Replayed(sensors, backend, is_small and not plant.readings.lags)
-        self._cost = Replayed(
+        self.cost = Replayed(
             partial(StateCost, plant), backend, is_small and not plant.cost.functional
         )
         self._start_noise = backend.constant(plant.start.noise * plant.dynamics.evolving[:, None])
@@ -99,7 +99,7 @@ class Integrator:
             context = self._time_step(step)
             for watcher in watchers:
                 watcher(self.state, context)
-            costs = self._cost(self.state, context, step) + costs
+            costs = self.cost(self.state, context, step) + costs
         self.go_to(self.period + 1)
         return costs
 

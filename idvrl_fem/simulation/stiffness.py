@@ -7,11 +7,14 @@ iteration on the step's response to their derivative finds the worst one.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from idvrl_fem.compute.host import Host
-from idvrl_fem.compute.lanes import LANES
+from idvrl_fem.compute.lanes import LANES, padded
+from idvrl_fem.compute.tracing import Clock
 from idvrl_fem.plant.parts import StepContext
 from idvrl_fem.plant.plant import Plant
 from idvrl_fem.runtime.arrays import Batch, Floats
@@ -20,6 +23,7 @@ from idvrl_fem.simulation.simulator import FieldSimulator
 WATCHED = LANES // 2  # Each state has a disturbed one beside it.
 _SPANS, _HARMLESS = 8, 0.1
 _STEPS_BEFORE_BLOW_UP = 6
+_UNKNOWNS_AT_ONCE = 400  # Times steps. On a small plant, Python outweighs one step's arithmetic.
 _Case = tuple[Floats, Floats, float]  # States, inputs and ranges, and the time.
 
 
@@ -44,7 +48,7 @@ class StiffnessEstimator:
         self._plant, self._host = plant, Host(np.float64)
         self._add = plant.dynamics.terms.on(self._host, plant.theta * plant.time_step)
         self._solve = plant.solver.on(self._host)
-        self._buffers = [self._host.zeros(plant.size, LANES) for _ in range(3)]
+        self._buffers = cache(lambda width: [self._host.zeros(plant.size, width) for _ in range(3)])
         self._evolving = plant.dynamics.evolving[:, None]
 
     def before_any_rollout(self) -> Stiffness:
@@ -67,13 +71,26 @@ class StiffnessEstimator:
         found, has_blown_up, ends = Stiffness(), False, self._ends()
         rough = random.normal(size=(plant.size, WATCHED)) * plant.dynamics.evolving[:, None]
         mode: Floats = rough
+        waiting: list[_Case] = []
+        at_once = 1 if self._reads_time() else max(1, _UNKNOWNS_AT_ONCE // plant.size)
         states = simulator.starts
         levels = np.hstack(
             [np.tile([0.0, 1.0], (len(ends[0]), 1)), np.zeros((len(ends[0]), WATCHED // 2 - 2))]
         )
 
-        def screen(after: Batch, context: StepContext) -> None:
-            nonlocal states, mode, found, has_blown_up
+        def screen() -> None:
+            nonlocal mode
+            given = (np.hstack([it[k] for it in waiting]) for k in range(2))
+            modes = np.tile(mode + 0.3 * rough, len(waiting))
+            modes, gains = self._iterated(next(given), next(given), waiting[0][2], modes)[:2]
+            for case, gain in zip(waiting, gains.reshape(-1, WATCHED).max(axis=1), strict=True):
+                span = int(_SPANS * case[2] / plant.time_step / plant.steps)
+                if gain > worst.get(span, (_HARMLESS, case))[0]:
+                    worst[span] = gain, case
+            mode, waiting[:] = modes[:, -WATCHED:], []
+
+        def note(after: Batch, context: StepContext) -> None:
+            nonlocal states, found, has_blown_up
             before, values = states, np.array(to_numpy(context.values[:, :WATCHED]), dtype=float)
             states = np.array(to_numpy(after[:, :WATCHED]), dtype=float)
             case = before, values, context.t
@@ -85,21 +102,32 @@ class StiffnessEstimator:
             levels[:, 2:] = (2 * random.random(levels[:, 2:].shape) - 0.5).clip(0, 1)
             values, tried = values.copy(), ends[0] + levels * (ends[1] - ends[0])
             np.copyto(values[:, WATCHED // 2 :], tried, where=np.isfinite(tried))
-            mode = mode + 0.3 * rough
-            mode, gains = self._iterated(case[0], values, context.t, mode)[:2]
-            span, gain = int(_SPANS * context.t / plant.time_step / plant.steps), gains.max()
-            if gain > worst.get(span, (_HARMLESS, case))[0]:
-                worst[span] = gain, (case[0], values, context.t)
+            waiting.append((before, values, context.t))
+            if len(waiting) == at_once:
+                screen()
 
-        simulator = simulator.unpaired().watched_by(screen)
+        simulator = simulator.unpaired().watched_by(note)
         observation = simulator.reset(0, range(WATCHED))
         states = simulator.states()
         for step in range(simulator.steps):
             control = simulator.backend.constant(controller(step, observation))
             observation = simulator.step(control)[0]
+        if waiting:
+            screen()
         for _, case in worst.values():
             found |= self.at(*case)
         return found
+
+    def _reads_time(self) -> bool:
+        """If not, several steps can share a batch. A `Clock` refuses to be used outside a trace."""
+        (state, right, _), plant = self._buffers(LANES), self._plant
+        values = np.ones((plant.drive.count + len(plant.ranges), LANES))
+        clock: Any = Clock(float)
+        try:
+            self._add(state, StepContext(clock, state, values), right)
+        except Exception:
+            return True
+        return False
 
     def _ends(self) -> Floats:
         """Of the inputs and the ranges, as two columns."""
@@ -110,13 +138,14 @@ class StiffnessEstimator:
         self, states: Floats, values: Floats, t: float, mode: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The next mode and its gain in the largest entry, then a disturbance and its response."""
-        count, (state, right, _) = states.shape[1], self._buffers
+        count = states.shape[1]
+        state, right, _ = self._buffers(width := padded(2 * count))
         own, disturbed = slice(count), slice(count, 2 * count)
         sizes = np.abs(states * self._evolving).max(axis=0)
         sizes = 1e-6 * np.where(sizes > 0, sizes, np.nanmax(sizes, initial=0) or 1.0)
         perturbation = mode * (sizes / np.abs(mode).max(axis=0).clip(min=1e-300))
         state[:, own], state[:, disturbed], right[:] = states, states + perturbation, 0
-        given = np.ascontiguousarray(values[:, np.arange(LANES) % count])
+        given = np.ascontiguousarray(values[:, np.arange(width) % count])
         self._add(state, StepContext(t, state, given), right)
         right[:, own] = right[:, disturbed] - right[:, own]
         after = self._solved(count)
@@ -125,7 +154,7 @@ class StiffnessEstimator:
         return mode, np.nan_to_num(largest / sizes), perturbation, after
 
     def _solved(self, count: int) -> Floats:
-        _, right, response = self._buffers
+        _, right, response = self._buffers(padded(2 * count))
         right[:, count:], response[:] = 0, 0
         self._solve(right, response)
         return np.asarray(response[:, :count] * self._evolving)
@@ -138,7 +167,7 @@ class StiffnessEstimator:
             mode, _, perturbation, after = self._iterated(states, values, t, mode)
             shares.append(np.linalg.norm(after, axis=0) / np.linalg.norm(perturbation, axis=0))
         share = np.nan_to_num(np.prod(shares[-4:], axis=0) ** 0.25, posinf=0)
-        self._buffers[1][:, :count] = self._plant.dynamics.rate @ perturbation
+        self._buffers(padded(2 * count))[1][:, :count] = self._plant.dynamics.rate @ perturbation
         squares = np.square(perturbation).sum(axis=0)
         pushes_on = (after * perturbation).sum(axis=0) > 0.8 * shares[-1] * squares
         grows = pushes_on & (((after + self._solved(count)) * perturbation).sum(axis=0) > squares)

@@ -84,7 +84,7 @@ def test_a_finer_mesh_stays_on_the_device_of_the_coarse_one():
     problem = problem.replace(training=problem.training.replace(coarsen=20))
     devices = iter(["cpu", "host"])  # The first is torch's.
     meshes = MeshHierarchy(
-        problem, build_plant(problem), lambda it: (FieldSimulator(it, next(devices)), CPU), 0
+        problem, build_plant(problem), lambda it: (FieldSimulator(it, next(devices)), CPU), 0, 20
     )
     coarse = meshes.simulator.unknowns
     meshes.refine()

@@ -81,7 +81,7 @@ def _moments(
     hats: Floats, weights: Floats, features: Floats, slopes: Floats
 ) -> tuple[Floats, Floats]:
     """Under each hat, the features' weighted mean square, and the gradient in a gain."""
-    _, samples, width = features.shape
+    (_, samples, width), size = features.shape, float(np.abs(slopes).max()) or 1.0
     covariances = np.zeros((len(hats), width, width))
     pulls = np.zeros((len(hats), slopes.shape[2], width))
     for k, hat in enumerate(hats):
@@ -89,11 +89,19 @@ def _moments(
         span = slice(first, last + 1)
         count = (last + 1 - first) * samples
         shares = (hat * weights / (hat @ weights * samples))[span, None, None]
-        rows = (features[span] * np.sqrt(shares)).reshape(count, width)
+        rows = (features[span] * np.sqrt(shares, dtype=features.dtype)).reshape(count, width)
         covariances[k] = rows.T @ rows
-        weighed = slopes[span] * hat[span, None, None] / samples
+        weighed = (slopes[span] * (hat[span, None, None] / size)).astype(features.dtype)
         pulls[k] = weighed.reshape(count, -1).T @ features[span].reshape(count, width)
-    return covariances, pulls
+    return covariances, pulls * (size / samples)
+
+
+def _centred(features: Floats, means: Floats, units: Floats, spare: int = 0) -> Floats:
+    """In the features' own precision, and followed by `spare` columns of ones."""
+    found = np.ones((*features.shape[:2], len(units) + spare), features.dtype)
+    own = np.subtract(features, means.astype(found.dtype), out=found[..., : len(units)])
+    own *= units.astype(found.dtype)
+    return found
 
 
 def _mean_variances(covariances: Floats) -> Floats:
@@ -110,7 +118,7 @@ def _by_knots(
     means, pull = (part.mean(axis=1, dtype=float) for part in (features, slopes))
     offsets = -(metric.inverse(curvature) @ pull[..., None])[..., 0]
 
-    hats, centred = path.hats(steps), (features - means[:, None]) * units
+    hats, centred = path.hats(steps), _centred(features, means[:, None], units)
     covariances, pulls = _moments(hats, metric.size(curvature), centred, slopes)
     sizes, curvatures = _mean_variances(covariances), np.tensordot(hats, curvature, 1)
     # A knot with few samples borrows the others' covariance.
@@ -134,11 +142,11 @@ def _in_common(
     Where the state grows the curvature falls, so the two are averaged over short spans only.
     """
     features, slopes, curvature, _, units = gradient
-    (steps, samples, width), weights = features.shape, metric.size(curvature)
+    (steps, _, width), weights = features.shape, metric.size(curvature)
     spans = min(steps, _SPANS)
     hats = np.equal.outer(np.arange(spans), np.arange(steps) * spans // steps).astype(float)
     mean = weights @ features.mean(axis=1, dtype=float) / weights.sum()
-    padded = np.dstack([(features - mean) * units, np.ones((steps, samples))])
+    padded = _centred(features, mean, units, spare=1)
     covariances, pulls = _moments(hats, weights, padded, slopes)
     curvatures = np.tensordot(hats, curvature, 1)
     swings = covariances[:, :-1, :-1] - covariances[:, :-1, -1:] * covariances[:, -1:, :-1]

@@ -150,7 +150,8 @@ class PairedTrainer:
             is_over = refine.state.finished
             costs = refine.state.validation if is_over else refine.iterate().plain.costs
             objective = usual_objective(costs)
-            if refine.state.finished or self._actor_critic.takes_over():
+            is_over = refine.state.finished or self._search.has_met_the_best()
+            if is_over or self._actor_critic.takes_over():
                 self._go_on_from_refining()
         elif progress.stage == _ACTOR_CRITIC:
             with doing("Learning an actor and a critic"):

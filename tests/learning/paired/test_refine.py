@@ -94,7 +94,7 @@ def test_the_sweep_tends_to_riccatis_law_and_policy_iteration_stays_there(seed):
     value = linalg.solve_discrete_are(a.T, b.T, np.eye(3), np.eye(2))
     exact = -np.linalg.solve(np.eye(2) + b @ value @ b.T, b @ value @ a.T)
     model = model_of(a, b, 300)
-    gains = model.q_function().best_law()[1]
+    gains = model.q_function().gains
     np.testing.assert_allclose(gains[0], exact, atol=1e-5)
     np.testing.assert_allclose(model.q_function(gains).by_state, 0, atol=1e-6)
 
@@ -182,3 +182,12 @@ def test_one_law_for_all_steps_comes_near_the_plan_at_bounds_and_a_limit():
         for has_time, count in ((True, 3), (False, 12))
     )
     assert steady < 1.05 * timed
+
+
+def test_a_large_memory_is_swept_as_a_dense_model_would_be(monkeypatch):
+    rng = np.random.default_rng(0)
+    a, b = np.diag(rng.uniform(size=200)), np.eye(200)[-2:]
+    a[:, :5], b[:, :5] = 0.05 * rng.normal(size=(200, 5)), rng.normal(size=(2, 5))
+    found = model_of(a, b, 6).q_function().gains
+    monkeypatch.setattr("idvrl_fem.learning.paired.refine.local_model._LARGE_MEMORY", 10**6)
+    np.testing.assert_allclose(found, model_of(a, b, 6).q_function().gains, atol=1e-10)

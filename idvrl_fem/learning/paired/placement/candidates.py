@@ -64,7 +64,8 @@ class CandidateModel:
         )
         cost = QuadraticCost(2 * pulls.mean(axis=1), 2 * forms, self._shares, 0.0)
         model = LocalModel([moves] * steps, self._pushes.mean(axis=1), none, effort, cost)
-        offsets, gains = model.q_function().best_law()
+        q_function = model.q_function()
+        offsets, gains = q_function.best_offsets(), q_function.gains
         course, states = np.empty((steps, rollouts, len(kept))), self._start
         for now, offset, gain, pushes in zip(course, offsets, gains, self._pushes, strict=True):
             now[:] = np.hstack([states, (offset + states @ gain.T).clip(*self._bounds[:, choice])])

@@ -21,7 +21,12 @@ from idvrl_fem.learning.paired.refine.stage import RefineState
 from idvrl_fem.learning.paired.runner import RolloutRunner
 from idvrl_fem.policy.networks import kind_of
 from idvrl_fem.policy.weights import set_weights, weights_of
-from idvrl_fem.rollout.protocols import is_deterministic, tolerated_cost_of
+from idvrl_fem.rollout.protocols import (
+    hides_parameters,
+    is_deterministic,
+    shows_state,
+    tolerated_cost_of,
+)
 from idvrl_fem.rollout.statistics import gain_over, usual_objective
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.text import percent
@@ -178,9 +183,17 @@ class PolishStage:
             state.pace = float(np.clip(factor * state.pace, constants.LEAST_PACE, 1))
         # A descent that has paid for long is given longer to get over a setback.
         rounds = constants.QUIET_ROUNDS + math.ceil((state.gains > worthwhile).sum() / 3)
-        rounds -= state.is_warm
+        rounds -= state.is_warm or (self._may_be_optimal and not state.gains.any())
         is_quiet = self.recent_gain(rounds) < constants.QUIET_GAIN * rounds
         state.finished = len(state.gains) >= rounds and is_quiet
+
+    @property
+    def _may_be_optimal(self) -> bool:
+        """With the time and the whole state, the refined law is the best one near its course."""
+        runner, simulator = self._runner, self._runner.simulator
+        is_known = shows_state(simulator, False) and not hides_parameters(simulator)
+        is_ours = kind_of(runner.policy.network) != "custom"
+        return is_known and is_ours and runner.policy.time_input and bool(runner.blocks)
 
     def recent_gain(self, rounds: int) -> float:
         """As a share of the objective, which counts for less if that is far within tolerance."""

@@ -69,7 +69,7 @@ def _interior_point(model: LocalModel, bounds: Floats, scales: Floats, leeway: f
         pushes = (model.controls + course[:, count:]) @ model.effort
         pushes -= (sides * (is_bound * barrier / slacks - stiffening * gap)).sum(axis=0)
         found = model.sweep(cost.expand(course), pushes, none, stiffening=stiffening.sum(axis=0))
-        offsets, gains = found.best_law()
+        offsets, gains = found.best_offsets(), found.gains
         change = _course(model, offsets, gains, none)
         of_slacks = is_bound * (sides * change[:, count:] + gap)
         of_forces = is_bound * barrier / slacks - forces - stiffening * of_slacks

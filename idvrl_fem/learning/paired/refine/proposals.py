@@ -70,8 +70,8 @@ class Proposals:
         )
         return natural_steps(runner.path, runner.metric, gradient, ridge, shrink=True)
 
-    def evaluate_the_policy(self) -> tuple[QFunction, Floats] | None:
-        """Its Q-function, and the gains that act. None if they are not finite."""
+    def evaluate_the_policy(self) -> QFunction | None:
+        """None if it is not finite."""
         gains = np.zeros((*self._freedom.shape, len(self._units)))
         gains[..., self._seen] = self._freedom[..., None] * self._law()
         q_function = self._model.q_function(gains)
@@ -80,15 +80,13 @@ class Proposals:
         # The first step looks farthest ahead. Until the growth stops, its best law serves all.
         kept = slice(None if self.is_whole else 1)
         self.curvature = self._runner.metric.mended(q_function.curvature[kept])
-        return QFunction(q_function.slopes[kept], q_function.by_state[kept], self.curvature), gains[
-            kept
-        ]
+        return QFunction(*(it[kept] for it in q_function))._replace(curvature=self.curvature)
 
     def by_policy_iteration(self, ridge: float) -> Iterator[Step]:
         """Newton's step on the present policy's cost to come. It suits any form of the law."""
-        if (evaluated := self.evaluate_the_policy()) is None:
+        if (q_function := self.evaluate_the_policy()) is None:
             return
-        (q_function, gains), policy, swings = evaluated, self._runner.policy, self._swings
+        gains, policy, swings = q_function.gains, self._runner.policy, self._swings
         kept = slice(len(gains))
         if not self.is_whole:
             sizes = _sizes(swings, self._units)

@@ -150,6 +150,8 @@ class RefineStage:
         is_settled = count >= patience and count * state.promise < constants.PRECISION
         # Where the response varies, the model is rough, and polishing gains as much for less.
         least = constants.PRECISION / 10 if self.traits.is_steady else constants.AGREEMENT / 3
+        if self.traits.is_steady and self.runner.policy.bounded and not self.runner.variants:
+            least = constants.PRECISION  # It is rough too where controls meet their bounds.
         is_stuck = len(state.gains) >= patience and state.gains[-patience:].sum() < least
         is_last_ridge = state.ridge == constants.LAST_RIDGE
         return (is_last_ridge and (is_settled or is_stuck)) or state.is_out_of_batches

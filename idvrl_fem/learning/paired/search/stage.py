@@ -115,6 +115,15 @@ class SearchStage:
         rises = costs - np.minimum.accumulate(costs)
         return bool((rises <= constants.LOW_HILL * abs(costs[-1])).all())
 
+    def has_met_the_best(self) -> bool:
+        """Whether this start is coming to rest just above the best, and has no more to tell."""
+        refined, close = self._refine.state, constants.AGREEMENT / 3
+        is_slow = len(refined.gains) > 1 and refined.gains[-2:].sum() < close
+        if self.state.finished or not (is_slow and self._has_a_settled_best()):
+            return False
+        gain = gain_over(self.state.best.validation, refined.validation)[0]
+        return bool(0 <= -gain < close * abs(usual_objective(self.state.best.validation)))
+
     def wants_another(self) -> bool:
         """Weigh the start that has just been refined. If it was the last, return to the best."""
         if not self._is_needed():
