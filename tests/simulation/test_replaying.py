@@ -85,7 +85,7 @@ def test_batches_of_any_size_and_order_agree(case):
 @pytest.mark.parametrize(
     "source",
     [
-        lambda at: -(np.asarray(at.value()) ** 3),
+        lambda at: -np.tanh(np.asarray(at.value())),
         lambda at: -at.value() if at.t > 0.2 else at.value() ** 2,
         lambda at: np.sin(9 * at.t) * at.value(),
         lambda at: np.tanh(at.value()) if (at.value() > 0.3).any() else -at.value(),
