@@ -12,7 +12,7 @@ import idvrl_fem as iv
 from benchmarks.common import RUNS
 from benchmarks.tables import record
 
-USUAL = {"actuators": 30, "sensors": 30, "steps": 50}
+USUAL = {"actuators": 30, "sensors": 40, "steps": 50}
 
 
 def rod(actuators: int, sensors: int, steps: int) -> iv.Problem:

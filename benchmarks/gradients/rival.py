@@ -17,7 +17,8 @@ from benchmarks.gradients.model import Model
 from idvrl_fem.simulation.simulator import FieldSimulator
 
 KNOTS, WIDTH, UNITS, FADING = 32, 32, 24, np.float32([0.5, 0.2, 0.05])
-STARTS, FIRST_ITERATIONS, LAST_ITERATIONS, SPAN = 6, 200, 1200, 25
+SWINGS = 0.0, 3.0, 1.0, 3.0, 1.0, 3.0  # The sizes of the starts' random schedules.
+FIRST_ITERATIONS, LAST_ITERATIONS, SPAN = 200, 1200, 25
 POOL, ROLLOUTS = 20_000, 16
 ADAM = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
@@ -56,8 +57,10 @@ class Rival:
         count, normal = self._model.plant.drive.count, self._random.normal
         inputs = self._readings * (1 + len(FADING) * self._has_sensors)
         width, hidden = (3 * UNITS, UNITS) if self._has_sensors else (WIDTH, WIDTH)
+        # From a steady push to a swing within six knots.
+        turn, phase = self._random.random((2, count)) * [[np.pi / 3], [2 * np.pi]]
         weights = {
-            "schedule": swing * normal(size=(KNOTS // 2, count)).repeat(2, axis=0),
+            "schedule": swing * np.cos(np.outer(np.arange(KNOTS), turn) + phase),
             "gain": np.zeros((inputs, count)),
             "first": normal(size=(inputs, width)) / np.sqrt(inputs) / self._scale,
             "clock": 0.3 * normal(size=(self._clock.shape[1], width)),
@@ -142,10 +145,10 @@ class Rival:
         return Progress(float(np.nan_to_num(np.mean(objectives[-10:]), nan=np.inf)), *done)
 
     def train(self) -> Iterator[Progress]:
-        """Every other start has no feedback at first. All but the first two begin by swinging."""
+        """Every other start has no feedback at first."""
         ends = []
-        for start in range(STARTS):
-            weights = self._first_weights(0.0 if start < 2 else 1.0)
+        for start, swing in enumerate(SWINGS):
+            weights = self._first_weights(swing)
             progress = Progress(np.inf, weights, ADAM.init(weights))
             for done in range(0, FIRST_ITERATIONS, SPAN):
                 is_open = start % 2 and done < FIRST_ITERATIONS / 2

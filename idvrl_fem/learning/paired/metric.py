@@ -38,9 +38,10 @@ class Metric:
         loads = modes @ self.effort
         return np.asarray(self.effort + loads.mT @ (np.abs(sizes)[..., None] * loads))
 
-    def inverse(self, curvature: Floats) -> Floats:
-        sizes, modes = self._modes(curvature)
-        return np.asarray(modes.mT @ (modes / sizes.clip(min=1e-3)[..., None]))
+    def solved(self, curvature: Floats, right: Floats) -> Floats:
+        """Newton's steps. Bounds may leave far less curvature than the effort's, but never none."""
+        own = self._white @ curvature @ self._white.T + 1e-4 * np.eye(len(self._white))
+        return np.asarray(self._white.T @ np.linalg.solve(own, self._white @ right))
 
     def spread(self, curvature: Floats, cost: float) -> Floats:
         """S such that z S costs `cost` a step, for standard normal z, and stays within reach."""

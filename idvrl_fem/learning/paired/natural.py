@@ -116,7 +116,7 @@ def _by_knots(
     features, slopes, curvature, _, units = gradient
     steps, samples, width = features.shape
     means, pull = (part.mean(axis=1, dtype=float) for part in (features, slopes))
-    offsets = -(metric.inverse(curvature) @ pull[..., None])[..., 0]
+    offsets = -metric.solved(curvature, pull[..., None])[..., 0]
 
     hats, centred = path.hats(steps), _centred(features, means[:, None], units)
     covariances, pulls = _moments(hats, metric.size(curvature), centred, slopes)
@@ -125,7 +125,7 @@ def _by_knots(
     doubts = np.minimum(1, width / samples / hats.sum(axis=1))[:, None, None]
     covariances += sizes * (doubts * (covariances / sizes).mean(axis=0) + ridge * np.eye(width))
     pulls += ridge * sizes * curvatures @ present
-    changes = -metric.inverse(curvatures) @ np.linalg.solve(covariances, pulls.mT).mT
+    changes = -metric.solved(curvatures, np.linalg.solve(covariances, pulls.mT).mT)
     gains = changes * units
     recentring = -sum(hat[:, None] * (means @ it.T) for hat, it in zip(hats, gains, strict=True))
     return [
@@ -156,7 +156,7 @@ def _in_common(
     covariances[:, :-1, :-1] += ridges * np.eye(width)
     pulls[..., :-1] += ridges * curvatures @ present[0]
 
-    pull, inverse = pulls.sum(axis=0), metric.inverse(curvature.sum(axis=0))
+    pull, inverse = pulls.sum(axis=0), metric.solved(curvature.sum(axis=0), np.eye(pulls.shape[1]))
     whitening = np.linalg.inv(np.tensordot(hats @ weights / weights.sum(), covariances, 1))
     change = conjugate_gradients(
         lambda change: (curvatures @ change @ covariances).sum(axis=0),
