@@ -81,7 +81,7 @@ class StiffnessEstimator:
         def screen() -> None:
             nonlocal mode
             given = (np.hstack([it[k] for it in waiting]) for k in range(2))
-            modes = np.tile(mode + 0.3 * rough, len(waiting))
+            modes: Floats = np.tile(mode + 0.3 * rough, len(waiting))
             modes, gains = self._iterated(next(given), next(given), waiting[0][2], modes)[:2]
             for case, gain in zip(waiting, gains.reshape(-1, WATCHED).max(axis=1), strict=True):
                 span = int(_SPANS * case[2] / plant.time_step / plant.steps)

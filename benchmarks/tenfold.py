@@ -1,4 +1,4 @@
-"""What ten times the actuators, sensors or steps cost: python -m benchmarks.growth [CASE ...].
+"""What ten times the actuators, sensors or steps cost: python -m benchmarks.tenfold [CASE ...].
 
 The task is a noisy rod that is to follow a moving wave, which its bounded heaters cannot quite do.
 """
@@ -31,7 +31,7 @@ def rod(actuators: int, sensors: int, steps: int) -> iv.Problem:
 
 def timed(sizes: dict[str, int]) -> list[float]:
     began, options = time.process_time(), {"overwrite": True, "plots": False, "verbose": False}
-    summary = iv.train(rod(**sizes), RUNS / "growth", engine="skfem", **options).summary
+    summary = iv.train(rod(**sizes), RUNS / "tenfold", engine="skfem", **options).summary
     refining = sum(it["seconds"] for it in summary["stages"] if it["name"] == "refine")
     return [summary["objective"], refining, time.process_time() - began]
 
@@ -46,4 +46,4 @@ def row(case: str, usual: list[float]) -> list[str]:
 if __name__ == "__main__":
     timed({"actuators": 2, "sensors": 2, "steps": 10})  # Loads the kernels.
     usual, header = timed(USUAL), [*USUAL, "objective", "refining (s)", "whole run (s)", "ratio"]
-    record("growth", header, (row(it, usual) for it in ["", *(sys.argv[1:] or USUAL)]), keys=3)
+    record("tenfold", header, (row(it, usual) for it in ["", *(sys.argv[1:] or USUAL)]), keys=3)
