@@ -94,6 +94,8 @@ FAR = 0.06  # Beyond this, the readings' principal components no longer fit.
 MOST_MOVES, QUIET_MOVES = 40, 3  # A part crosses the domain in half as many.
 WORTH_A_MOVE = 5e-4  # A move that promises less than this share is a quiet one.
 MOST_SLOPE_BATCHES, REFITS = 8, 4  # A slope need only point the way, and a policy only keep up.
+SLOPE_REACHES = 1.0, 0.1, 0.01  # In grains. The longest one is least upset by the mesh.
+BORNE = 0.25  # A difference whose end is worse by this share is ruled by higher orders.
 CANDIDATE_STATES, CANDIDATE_ROLLOUTS = 48, 16  # Ranking the candidates needs only a rough model.
 
 # A start from an earlier run that ends within this share of that run's objective is still in its

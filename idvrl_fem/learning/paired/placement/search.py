@@ -128,9 +128,17 @@ class PlacementSearch:
         return places if any(chosen) else None
 
     def _slope(self, part: int) -> Floats:
-        """From as many batches as it takes to know its direction."""
+        """High gains may not bear a move as large as a grain, and a blow-up tells no slope."""
+        for share in constants.SLOPE_REACHES:
+            slope, worst = self._difference(part, share * self._parts.grains[part])
+            if not self._is_worse(worst, self.state.objectives[-1], constants.BORNE):
+                break
+        return slope
+
+    def _difference(self, part: int, distance: float) -> tuple[Floats, float]:
+        """From as many batches as it takes to know its direction. With the worst objective met."""
         places, parts, runner = self.state.path[-1], self._parts, self._runner
-        reach = parts.grains[part] * np.eye(places.shape[1])
+        reach = distance * np.eye(places.shape[1])
         ends = np.array(
             [
                 [parts.allowed(part, places[part] + it * sign, places[part]) for sign in (1, -1)]
@@ -151,7 +159,7 @@ class PlacementSearch:
             change, error = np.mean(found, axis=0).T
             if np.linalg.norm(error) < 0.4 * np.sqrt(count) * np.linalg.norm(change):
                 break
-        return np.asarray(unmixing @ change)
+        return unmixing @ change, max(usual_objective(it) for pair in costs for it in pair)
 
     def _descend(self) -> None:
         """Each part strides downhill: farther while it keeps its way, and less after a turn."""
