@@ -37,7 +37,7 @@ def complaints(
         remedies = _remedies(figures, policy, settings)
         yield f"tuned PI loops do better than the policy: {number(baseline)}. Try {remedies}"
     yield from _about_the_set_up(figures)
-    yield from _about_the_margins(figures["margins"])
+    yield from _about_the_margins(figures["margins"], is_certain=figures["objective_stderr"] == 0)
     yield from _about_other_policies(figures, policy, settings, outcome)
     yield from _about_the_unseen_time(course, figures["practice"])
     figures = with_references(figures)
@@ -88,7 +88,7 @@ def complaints(
         )
 
 
-def _about_the_margins(margins: dict[str, Any] | None) -> Iterator[str]:
+def _about_the_margins(margins: dict[str, Any] | None, is_certain: bool) -> Iterator[str]:
     if margins is None:
         return
 
@@ -96,7 +96,10 @@ def _about_the_margins(margins: dict[str, Any] | None) -> Iterator[str]:
         return f" with {_where({'values': margins[key]})}" if margins[key] else ""
 
     advice = (
-        "Train on wider ranges of the plant's parameters and its delay, or price the effort higher"
+        "With no noise, training meets too few states. Add a little `noise`"
+        if is_certain
+        else "Train on wider ranges of the plant's parameters and its delay, or price the effort "
+        "higher"
     )
     if not margins["stable"]:
         yield (

@@ -12,6 +12,7 @@ BEND = 0.02
 EXPLORATION = 0.5  # The share that it adds, where the cost must be fitted from its effect.
 GENTLE_EXPLORATION = 0.003  # Where errors are revealed, it keeps a pair on one linear response.
 FINE_EXPLORATION = 0.002  # While polishing, when what it adds also biases the policy.
+DITHER = 3e-4  # Added in validating, where a plant has no noise. Too little to move the optimum.
 GROWTH = 30.0  # From half the time to the whole, this marks a growing mode. t⁴ stays below it.
 SHORTEST_HORIZON = 4  # Steps. Before that, any response seems to grow.
 

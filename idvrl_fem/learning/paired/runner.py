@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from idvrl_fem.learning.checkpoints import blank
 from idvrl_fem.learning.journal import Journal
 from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.metric import Metric
@@ -31,9 +32,10 @@ _Job = Callable[[Simulator, Pass], _Result]
 
 @dataclass
 class RunnerState:
-    """`batches` numbers the noise of the pairs."""
+    """`batches` numbers the noise of the pairs. Validation explores with the spread `dither`."""
 
     batches: int = 0
+    dither: Floats = blank()
 
 
 class RolloutRunner:
@@ -145,10 +147,19 @@ class RolloutRunner:
         )
         return PairedRollouts(self._joined(plain), self._joined(explored), normals, spread)
 
+    def _dither(self) -> Floats | None:
+        if not self.state.dither.size:
+            return None
+        normals = np.random.default_rng(seed_for(self.seed, "dither")).normal(size=self.shape)
+        # In mirrored pairs, a slope of the cost cancels, and only the loop's response is left.
+        normals[:, 1::2] = -normals[:, :-1:2]
+        return np.asarray(normals @ self.state.dither)
+
     def validation(self, batches: int = 1) -> Floats:
         """Each step's cost, on noise that is always the same and is never learned from."""
+        dither = self._dither()
         jobs = [
-            partial(self._run_on, seed=seed_for(self.seed, "judge", number), exploration=None)
+            partial(self._run_on, seed=seed_for(self.seed, "judge", number), exploration=dither)
             for number in range(batches)
         ]
         done = [it for pair in map(self._both, jobs[::2], jobs[1::2]) for it in pair]

@@ -132,3 +132,18 @@ def test_actuators_on_different_fields_at_one_place_are_one_device():
 def test_a_mistake_is_named(pose, cause):
     with pytest.raises(iv.InputError, match=cause):
         pose()
+
+
+def test_the_search_comes_to_rest_on_a_plant_with_no_noise():
+    """Its policy has high gains, which do not bear a move of half a cell."""
+    problem = iv.Problem(
+        mesh=iv.box(size=[1.0], points=33),
+        duration=0.4,
+        time_step=0.01,
+        equation=iv.Heat(diffusivity=0.05),
+        actuators=[heater(0.1)],
+        targets=[iv.Target(center=0.7, radius=0.06, value=1.0, weight=200.0)],
+    )
+    run = iv.train(problem, policy="linear", **QUICK)
+    assert len(run.summary["placement"]["objectives"]) < 20
+    assert run.problem.actuators[0].center[0] == pytest.approx(0.7, abs=0.005)

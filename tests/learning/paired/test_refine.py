@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize
 
 import idvrl_fem as iv
+from benchmarks import nonlinear_tasks
 from idvrl_fem.learning.paired import constants
 from idvrl_fem.learning.paired.natural import PolicyGradient, Step, natural_steps
 from idvrl_fem.learning.paired.refine.cost_fit import CostFit
@@ -191,3 +192,13 @@ def test_a_large_memory_is_swept_as_a_dense_model_would_be(monkeypatch):
     found = model_of(a, b, 6).q_function().gains
     monkeypatch.setattr("idvrl_fem.learning.paired.refine.local_model._LARGE_MEMORY", 10**6)
     np.testing.assert_allclose(found, model_of(a, b, 6).q_function().gains, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_law_that_is_learned_with_no_noise_bears_a_little(seed):
+    """The one path of such a plant costs the same under any gains, however wild."""
+    flow = nonlinear_tasks.TASKS["burgers"]
+    run = iv.train(flow, iterations=17, seed=seed, **QUICK)
+    shaken = iv.evaluate(run, problem=flow.replace(noise=iv.Noise(rho=1e6)), **QUICK)
+    assert shaken.summary["objective"] < 1.02 * run.summary["objective"]

@@ -18,7 +18,7 @@ from idvrl_fem.learning.paired.refine.trust_region import promised, take
 from idvrl_fem.learning.paired.refine.variants import VariantModels
 from idvrl_fem.learning.paired.runner import RolloutRunner
 from idvrl_fem.policy.linear_law import memory_for
-from idvrl_fem.rollout.protocols import rest_of
+from idvrl_fem.rollout.protocols import is_deterministic, rest_of
 from idvrl_fem.rollout.statistics import usual_objective
 from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.text import number, percent
@@ -115,6 +115,8 @@ class RefineStage:
     def iterate(self) -> PairedRollouts:
         runner, state = self.runner, self.state
         with runner.in_variants():
+            if is_deterministic(runner.simulator):
+                self._adjust_the_dither()
             paired = runner.paired(state.spread, to_identify=True)
             horizon = self._horizon(paired)
             sound = paired.sound(horizon)
@@ -135,6 +137,14 @@ class RefineStage:
                 state.growth, state.gains = state.growth * constants.GROWTH, np.zeros(0)
                 state.identified.forget(0)
         return paired
+
+    def _adjust_the_dither(self) -> None:
+        """One path shows nothing of the gains, so without it steps that destabilise would pass."""
+        runner, state = self.runner, self.state
+        wanted = state.spread * np.sqrt(constants.DITHER / state.exploration)
+        if not 0.5 < np.linalg.norm(runner.state.dither) / np.linalg.norm(wanted) < 2:
+            runner.state.dither = wanted
+            state.validation = runner.validation()
 
     def _horizon(self, paired: PairedRollouts) -> int:
         """On an unstable plant, the last steps would drown all else until the growth is stopped."""
