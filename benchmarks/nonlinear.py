@@ -75,7 +75,7 @@ def by_part(name: str) -> list[str]:
     cells = [name]
     for part, (patch, settings) in WITHOUT.items():
         # The baselines would meet the same patch, and are not needed here.
-        with patch, mock.patch("idvrl_fem.evaluation.comparison._LEAST_ITERATIONS", 10**6):
+        with patch, mock.patch("idvrl_fem.evaluation.comparison.Baselines.are_worthwhile", False):
             summary = summary_of(f"{name}-no-{part}", TASKS[name], **settings)
         cells.append(shown(summary, BEST_KNOWN[name]))
     return cells

@@ -22,7 +22,8 @@ _LEAST_ITERATIONS, _MOST_SCHEDULE_ITERATIONS, _PRECISION = 20, 8, 0.01
 
 
 class Baselines(NamedTuple):
-    """For a run of so many `iterations`. Tuning is not worth its time after a mere trial.
+    """For a run of so many `iterations`. Tuning is not worth its time after a mere trial, which
+    a run that `ends_by_itself` never is.
 
     A richer policy is tried only for a run that `was_trained` just now. None is learned for a
     task too long for the policy itself to be learned on.
@@ -32,10 +33,11 @@ class Baselines(NamedTuple):
     loops: list[Loop]
     was_trained: bool = False
     may_learn: bool = True
+    ends_by_itself: bool = False
 
     @property
     def are_worthwhile(self) -> bool:
-        return self.iterations >= _LEAST_ITERATIONS
+        return self.ends_by_itself or self.iterations >= _LEAST_ITERATIONS
 
 
 class Comparison:

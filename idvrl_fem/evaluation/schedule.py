@@ -15,7 +15,7 @@ from idvrl_fem.policy.passes import make_pass
 from idvrl_fem.policy.policy import Policy
 from idvrl_fem.rollout.protocols import Simulator, bounds_of
 from idvrl_fem.rollout.rollouts import roll_out, seed_for, to_numpy
-from idvrl_fem.rollout.statistics import usual_objective
+from idvrl_fem.rollout.statistics import has_one_path, usual_objective
 from idvrl_fem.runtime.arrays import Batch, Floats
 from idvrl_fem.runtime.ranks import Ranks
 
@@ -24,8 +24,11 @@ _WORTHWHILE, _OF_THE_GAP = 0.003, 0.05
 
 def mean_controls(
     simulator: Simulator, policy: Policy, settings: LearnerSettings, set_points: list[int]
-) -> tuple[Floats, Floats, Floats]:
-    """The set-points' means, and at each step the controls' mean and their slopes in those."""
+) -> tuple[Floats, Floats, Floats, bool]:
+    """The set-points' means, and at each step the controls' mean and their slopes in those.
+
+    The last is whether all rollouts took one path, so that the policy is itself a schedule.
+    """
     driver, seen = make_pass(policy, simulator, settings.rollouts, keep=False), []
 
     def noting(step: int, observation: Batch) -> Batch:
@@ -33,11 +36,11 @@ def mean_controls(
         return driver(step, observation)
 
     seed = seed_for(settings.seed, "imitate")
-    controls = np.nan_to_num(roll_out(simulator, noting, seed, range(settings.rollouts)).controls)
-    centre = np.mean(seen, axis=(0, 1))
+    done = roll_out(simulator, noting, seed, range(settings.rollouts))
+    controls, centre = np.nan_to_num(done.controls), np.mean(seen, axis=(0, 1))
     causes = np.dstack([np.ones(controls.shape[:2]), np.array(seen) - centre])
     laws = np.linalg.pinv(causes, rtol=1e-6) @ controls
-    return centre, laws[:, 0].clip(*bounds_of(simulator)), laws[:, 1:]
+    return centre, laws[:, 0].clip(*bounds_of(simulator)), laws[:, 1:], has_one_path(done.costs)
 
 
 def best_schedule(
@@ -53,7 +56,7 @@ def best_schedule(
     It is a policy that sees the time and the readings numbered `set_points`, and nothing else.
     The further it is above the teacher's `objective`, the less precisely it is sought.
     """
-    centre, means, slopes = mean_controls(simulator, teacher, settings, set_points)
+    centre, means, slopes, is_schedule = mean_controls(simulator, teacher, settings, set_points)
     settings = replace(settings.of_the_default_learner(), policy="fnn", time_input=True)
     policy = make_policy(simulator, settings, None).to(teacher.offset.device)
     runner = RolloutRunner(simulator, policy, settings, Ranks(), Journal(Ranks()))
@@ -68,7 +71,7 @@ def best_schedule(
         law.projection[set_points, range(count)] = size
         law.gains[:] = torch.tensor(slopes[law.knots.long().cpu()].mT / size)
         stage.reopen()
-    for _ in range(iterations):
+    for _ in range(0 if is_schedule and teacher.time_input else iterations):
         stage.iterate()
         gap = 1 - objective / (usual_objective(stage.state.validation) or math.inf)
         worthwhile = max(_WORTHWHILE, _OF_THE_GAP * gap)

@@ -65,7 +65,11 @@ def finish(
         evaluator = setup.evaluator(policy, batch)
         setup.watch(policy, may_restart=False)
         baselines = Baselines(
-            len(curve.history), [Loop(**it) for it in loops or ()], bool(outcome), horizon >= 1
+            len(curve.history),
+            [Loop(**it) for it in loops or ()],
+            bool(outcome),
+            horizon >= 1,
+            settings.iterations is None,
         )
         if loops is None and baselines.are_worthwhile:
             baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))

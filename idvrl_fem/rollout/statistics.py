@@ -55,6 +55,11 @@ def gain_over(before: Floats, after: Floats) -> tuple[float, float]:
     return float(falls.mean()), float(pairs.std() * math.sqrt(len(pairs)) / len(falls))
 
 
+def has_one_path(costs: Floats) -> bool:
+    """Whether all rollouts cost the same at every step."""
+    return bool(np.allclose(costs, costs[:, :1], rtol=1e-6, atol=0))
+
+
 def in_window(costs: Floats, window: int) -> Floats:
     to_come = np.cumsum(costs[::-1], axis=0)[::-1]
     to_come[:-window] -= to_come[window:].copy()

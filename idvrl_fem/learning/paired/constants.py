@@ -59,6 +59,7 @@ LONG_STRIDE = 0.05  # While steps gain this share, the optimum is far, and the r
 GOOD_STEP = 0.02  # A method that gains less than this share gives way to the other.
 PRECISION = 0.003  # Refining ends when no more than this share is left to gain.
 PATIENCE, MOST_BATCHES = 5, 60  # The batches over which that is judged, and a limit on them.
+COLLAPSED = 0.05  # It also ends if all those batches gain this part of what each one promised.
 LEAST_FREEDOM = 0.02  # A control that counted as more stuck at its bound would run off beyond it.
 MOST_SWEEPS, PLAN_PRECISION = 30, 1e-3  # The plan need be no better than its model.
 PLAN_LEEWAY = 0.02  # A long step is planned again anyway, so it may miss this part of its gain.

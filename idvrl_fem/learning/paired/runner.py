@@ -147,8 +147,12 @@ class RolloutRunner:
         )
         return PairedRollouts(self._joined(plain), self._joined(explored), normals, spread)
 
+    @property
+    def has_dither(self) -> bool:
+        return bool(self.state.dither.size)
+
     def _dither(self) -> Floats | None:
-        if not self.state.dither.size:
+        if not self.has_dither:
             return None
         normals = np.random.default_rng(seed_for(self.seed, "dither")).normal(size=self.shape)
         # In mirrored pairs, a slope of the cost cancels, and only the loop's response is left.

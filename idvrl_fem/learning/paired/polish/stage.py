@@ -27,7 +27,7 @@ from idvrl_fem.rollout.protocols import (
     shows_state,
     tolerated_cost_of,
 )
-from idvrl_fem.rollout.statistics import gain_over, usual_objective
+from idvrl_fem.rollout.statistics import gain_over, has_one_path, usual_objective
 from idvrl_fem.runtime.arrays import Floats
 from idvrl_fem.runtime.text import percent
 
@@ -76,6 +76,11 @@ class PolishStage:
         state.curvature = known[np.arange(runner.shape[0]).clip(max=len(known) - 1)]
         state.horizon, state.validation = refined.horizon, refined.validation
         self._measure(refined.least_size)
+        if self._may_be_optimal and refined.promises.min(initial=1) < constants.PRECISION:
+            # On a single path, nothing can beat the best schedule, and refining has found that.
+            state.finished = is_deterministic(runner.simulator) and has_one_path(
+                runner.tried_on(runner.simulator, 0)[0]
+            )
         state.is_warm, state.was_awake = is_warm, runner.policy.uses_network
         if self.adam and not state.was_awake:
             network.wake(runner, self._spread(1.0), state.horizon)

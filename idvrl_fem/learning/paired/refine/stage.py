@@ -19,7 +19,7 @@ from idvrl_fem.learning.paired.refine.variants import VariantModels
 from idvrl_fem.learning.paired.runner import RolloutRunner
 from idvrl_fem.policy.linear_law import memory_for
 from idvrl_fem.rollout.protocols import is_deterministic, rest_of
-from idvrl_fem.rollout.statistics import usual_objective
+from idvrl_fem.rollout.statistics import has_one_path, usual_objective
 from idvrl_fem.runtime.arrays import Bools, Floats
 from idvrl_fem.runtime.text import number, percent
 
@@ -32,8 +32,8 @@ class RefineState:
     """`validation` has the policy's costs. `least_size` stands in for an objective of zero.
 
     `trusts` are the longest parts of a step to try: for each method, of the feedback's step and
-    of the course's. `gains` are those of the batches since the view last widened, and `promise`
-    the last step's, as shares of the objective.
+    of the course's. `gains` are those of the batches since the view last widened, and `promises`
+    what their last steps promised, as shares of the objective. `promise` is the latest.
     """
 
     spread: Floats = blank()
@@ -43,10 +43,12 @@ class RefineState:
     growth: float = constants.GROWTH
     horizon: int = 1
     ridge: float = constants.FIRST_RIDGE
+    last_ridge: float = constants.LAST_RIDGE
     breadth: float = 0.1
     method: int = _PLANNING
     trusts: Floats = field(default_factory=lambda: np.ones((len(_METHODS), 2)))
     gains: Floats = blank()
+    promises: Floats = blank()
     promise: float = 1.0
     was_searched: bool = False
     finished: bool = False
@@ -110,7 +112,11 @@ class RefineStage:
     def is_nearly_settled(self) -> bool:
         state = self.state
         is_whole = state.horizon == self.runner.shape[0]
-        return is_whole and state.ridge < 1e-3 and state.promise < 3 * constants.PRECISION
+        return (
+            is_whole
+            and state.ridge < 100 * state.last_ridge
+            and state.promise < 3 * constants.PRECISION
+        )
 
     def iterate(self) -> PairedRollouts:
         runner, state = self.runner, self.state
@@ -118,6 +124,9 @@ class RefineStage:
             if is_deterministic(runner.simulator):
                 self._adjust_the_dither()
             paired = runner.paired(state.spread, to_identify=True)
+            if runner.has_dither and runner.policy.time_input and has_one_path(paired.plain.costs):
+                # The schedule does all the work, so gains on faint features are only a risk.
+                state.last_ridge = constants.FIRST_RIDGE
             horizon = self._horizon(paired)
             sound = paired.sound(horizon)
             try:
@@ -129,6 +138,7 @@ class RefineStage:
             runner.journal.note("The rollouts run too wild to fit a model, so it explores less.")
             state.spread, state.ridge = state.spread / 4, self._lower_ridge()
         state.gains = np.append(state.gains, gain or 0.0)
+        state.promises = np.append(state.promises, state.promise)[-constants.PATIENCE :]
         if self._has_stalled():
             # If the growth cannot be stopped, or was no growing mode, look further regardless.
             state.finished = horizon == runner.shape[0] or state.growth >= constants.GROWTH**4
@@ -162,12 +172,16 @@ class RefineStage:
         least = constants.PRECISION / 10 if self.traits.is_steady else constants.AGREEMENT / 3
         if self.traits.is_steady and self.runner.policy.bounded and not self.runner.variants:
             least = constants.PRECISION  # It is rough too where controls meet their bounds.
-        is_stuck = len(state.gains) >= patience and state.gains[-patience:].sum() < least
-        is_last_ridge = state.ridge == constants.LAST_RIDGE
-        return (is_last_ridge and (is_settled or is_stuck)) or state.is_out_of_batches
+        gain = state.gains[-patience:].sum() if len(state.gains) >= patience else np.inf
+        is_stuck = gain < least
+        # The trust region has collapsed: the model promises much, and the plant bears none out.
+        is_wrong = state.horizon == self.runner.shape[0] and not self.traits.is_steady
+        is_wrong &= gain < constants.COLLAPSED * min(1.0, state.promises.min())
+        is_last_ridge = state.ridge == state.last_ridge
+        return (is_last_ridge and (is_settled or is_stuck)) or state.is_out_of_batches or is_wrong
 
     def _lower_ridge(self, factor: float = 3.0) -> float:
-        return float(np.clip(self.state.ridge / factor, constants.LAST_RIDGE, 1))
+        return float(np.clip(self.state.ridge / factor, self.state.last_ridge, 1))
 
     def _improve(self, paired: PairedRollouts, sound: Bools) -> float | None:
         """The share of the objective that was gained. None if the model is of no use."""
@@ -221,10 +235,14 @@ class RefineStage:
         """What the steps gained, and what they promised as far as they are now trusted."""
         state, gain, promise, lengths = self.state, 0.0, 0.0, []
         state.promise, trusts = 0.0, state.trusts[method]
+        has_course = len(self.runner.path.schedule) > 1
         for part, step in enumerate(steps):
-            taken = take(self.runner, step, trusts[part], state.validation, state.horizon, size)
+            # A dither is too faint to show what feedback gains, so that must only do no harm.
+            is_unseen = self.runner.has_dither and has_course and part == 0
+            shown = replace(step, promise=0.0) if is_unseen else step
+            taken = take(self.runner, shown, trusts[part], state.validation, state.horizon, size)
             state.validation, trusts[part] = taken.validation, taken.trust
-            if len(self.runner.path.schedule) == 1:  # Its one step is both.
+            if not has_course:  # Its one step is both.
                 trusts[:] = taken.trust
             gain, promise = gain + taken.gain / size, promise + promised(step, taken.trust) / size
             state.promise += step.promise / size

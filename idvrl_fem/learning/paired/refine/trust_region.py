@@ -35,11 +35,12 @@ def take(
     parameters = list(runner.path.parameters())
     before = kept = weights_of(parameters)
     best, length = Taken(0.0, trust, 0.0, validation), trust
+    least = constants.DITHER if runner.has_dither else 1e-5
     for _ in range(constants.TRIES):
         step.take(runner.path, length)
         costs = runner.validation()
         gain, error = gain_over(validation[:horizon], costs[:horizon])
-        chance = min(2 * error + 1e-5 * size, constants.GOOD_STEP * size)
+        chance = min(2 * error + least * size, constants.GOOD_STEP * size)
         if best.length and gain < best.gain + chance:
             break
         if gain > 0 or (gain + chance >= 0 and promised(step, length) < chance):
