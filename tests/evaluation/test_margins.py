@@ -223,4 +223,11 @@ def test_a_regulator_that_tells_the_time_by_a_growing_mode_learns_again(capsys, 
 def test_a_step_that_goes_far_worse_than_with_pi_loops_is_warned_of(own, theirs, warns):
     margins = {"stable": True, "gain": [0.0, 3.0], "delay": 2.0, "period": 1.0, "own_delay": 0.0}
     margins |= {"step_errors": {"load": own}, "pi": {"step_errors": {"load": theirs}}}
-    assert ["step of the load" in it for it in _about_the_margins(margins)] == [True] * warns
+    said = _about_the_margins(margins, is_certain=False)
+    assert ["step of the load" in it for it in said] == [True] * warns
+
+
+@pytest.mark.parametrize("is_certain", [False, True])
+def test_an_unstable_loop_on_a_plant_with_no_noise_is_told_to_add_some(is_certain):
+    [said] = _about_the_margins({"stable": False, "gain_at": {}}, is_certain)
+    assert ("`noise`" in said) == is_certain

@@ -76,3 +76,10 @@ def test_no_iterations_change_no_weight_of_ones_own_network():
     torch.testing.assert_close(network.state_dict(), before, rtol=0, atol=0)
     run = iv.train(problem, run.path, network=network, iterations=2, resume=True, **QUICK)
     assert run.summary["objective"] < 1.2 * run.summary["optimal_objective"]
+
+
+def test_one_path_needs_no_polishing_once_refining_has_settled():
+    training = iv.Training(time_input=True)
+    summary = iv.train(rod(noise=iv.Noise(rho=np.inf), training=training), **QUICK).summary
+    assert summary["iterations"] < 20
+    assert summary["objective"] == pytest.approx(summary["optimal_objective"], rel=1e-3)

@@ -18,7 +18,7 @@ from idvrl_fem.learning.paired.refine.planning import best_plan
 from idvrl_fem.learning.paired.refine.regression import Transitions
 from idvrl_fem.learning.paired.refine.trust_region import take
 from idvrl_fem.policy.memory import NO_MEMORY
-from tests.helpers import QUICK
+from tests.helpers import QUICK, rod, trainer_of
 from tests.learning.paired import systems
 
 A, B = np.array([[0.9, -0.2], [0.3, 1.02]]), np.array([[0.1, 0.3]])
@@ -202,3 +202,14 @@ def test_a_law_that_is_learned_with_no_noise_bears_a_little(seed):
     run = iv.train(flow, iterations=17, seed=seed, **QUICK)
     shaken = iv.evaluate(run, problem=flow.replace(noise=iv.Noise(rho=1e6)), **QUICK)
     assert shaken.summary["objective"] < 1.02 * run.summary["objective"]
+
+
+@pytest.mark.parametrize(
+    ("promise", "gain", "ends"), [(3.0, 0.005, True), (3.0, 0.02, False), (0.1, 0.005, False)]
+)
+def test_refining_ends_when_the_plant_bears_out_none_of_its_promises(promise, gain, ends):
+    stage = trainer_of(rod(equation=iv.Heat(diffusivity=0.5, heating="-20 * u^3")))._refine
+    state, count = stage.state, constants.PATIENCE
+    state.gains, state.promises = np.full(count, gain), np.full(count, promise)
+    state.horizon = stage.runner.shape[0]
+    assert stage._has_stalled() == ends
