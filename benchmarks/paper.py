@@ -133,6 +133,8 @@ def variants() -> Rows:
         ("three noisy sensors, `--policy fnn`", sensed, {"policy": "fnn"}),
         ("three noisy sensors, `--policy rnn`", sensed, {"policy": "rnn"}),
     ):
+        # A run that diverges would leave the variant before it in place.
+        shutil.rmtree(Path(RUNS, "variant"), ignore_errors=True)
         try:
             summary = train(problem, "variant", backend="fd", **options).summary
             yield [label, objective(summary), excess(summary)]
