@@ -1,11 +1,14 @@
 """Movable actuators and sensors."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import idvrl_fem as iv
+from idvrl_fem.learning.paired.placement.search import PlacementSearch
 from idvrl_fem.mesh.locate import locate
 from idvrl_fem.model.placement import movable_parts_of
 from tests.helpers import QUICK, rod
@@ -147,3 +150,40 @@ def test_the_search_comes_to_rest_on_a_plant_with_no_noise():
     run = iv.train(problem, policy="linear", **QUICK)
     assert len(run.summary["placement"]["objectives"]) < 20
     assert run.problem.actuators[0].center[0] == pytest.approx(0.7, abs=0.005)
+
+
+class InAValley(PlacementSearch):
+    """Two parts whose best places depend on each other, with exact slopes and no policy."""
+
+    CURVATURE = np.array([[0.5, -0.45], [-0.45, 0.55]])
+
+    def __init__(self, places):
+        parts = SimpleNamespace(places=places, size=50.0, allowed=lambda _, place, __: place)
+        super().__init__(parts, SimpleNamespace(runner=None), None)
+        self.state.objectives = np.array([self._objective()])
+
+    def take_up(self):
+        pass
+
+    def _best_candidates(self):
+        return None
+
+    def _objective(self):
+        places = self.state.path[-1, :, 0]
+        return 1 + places @ self.CURVATURE @ places / 2
+
+    def _slope(self, part):
+        return self.CURVATURE[part] @ self.state.path[-1]
+
+    def _go_to(self, places, afresh=False):
+        self.state.path = np.concatenate([self.state.path, places[None]])
+        self.state.objectives = np.append(self.state.objectives, self._objective())
+
+
+def test_parts_that_zigzag_go_on_to_the_end_of_a_valley():
+    searches = [InAValley(it) for it in np.random.default_rng(0).uniform(-5, 5, (100, 2, 1))]
+    for search in searches:
+        while not search.state.finished:
+            search.iterate()
+    assert np.mean([it.state.objectives[-1] for it in searches]) < 1.0025
+    assert np.median([len(it.state.path) for it in searches]) < 35

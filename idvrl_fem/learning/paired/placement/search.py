@@ -178,9 +178,10 @@ class PlacementSearch:
         state.strides = (state.strides * factors).clip(max=constants.LONGEST_STRIDE * parts.size)
         state.moves = (goal := stepped()) - places
         promise = -(slopes * state.moves).sum() / abs(state.objectives[-1])
+        # Parts that zigzag down a valley take short strides, and still get on.
+        drift = np.abs(goal - state.path[-constants.QUIET_MOVES - 1 :][0]).max()
         is_quiet = (
-            promise < constants.WORTH_A_MOVE
-            or np.abs(state.moves).max() < constants.SHORTEST_STRIDE * parts.size
+            promise < constants.WORTH_A_MOVE or drift < constants.SHORTEST_STRIDE * parts.size
         )
         state.quiet_rounds = state.quiet_rounds + 1 if is_quiet else 0
         state.finished = (
