@@ -67,9 +67,9 @@ def finish(
         baselines = Baselines(
             len(curve.history),
             [Loop(**it) for it in loops or ()],
-            bool(outcome),
-            horizon >= 1,
-            settings.iterations is None,
+            was_trained=bool(outcome),
+            may_learn=horizon >= 1,
+            ends_by_itself=settings.iterations is None,
         )
         if loops is None and baselines.are_worthwhile:
             baselines = baselines._replace(loops=setup.tuned_loops(seed_for(settings.seed, "tune")))
