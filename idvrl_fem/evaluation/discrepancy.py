@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from idvrl_fem.compute.lanes import LANES
 from idvrl_fem.evaluation.rollouts import Case, mean_and_error
 from idvrl_fem.plant.parts import StepContext
-from idvrl_fem.rollout.rollouts import roll_out
+from idvrl_fem.rollout.rollouts import Controller, roll_out
 from idvrl_fem.runtime.arrays import Batch, Floats, Ints, Sparse, evenly_chosen
 from idvrl_fem.simulation.goals import Goal
 from idvrl_fem.simulation.simulator import FieldSimulator
@@ -36,6 +38,14 @@ class Source:
     target: str | None
 
 
+class _Record(NamedTuple):
+    """Of a first batch. The `film` is shaped (times, fields, nodes, rollouts)."""
+
+    objectives: Floats
+    film: Floats
+    costs_by_target: Floats
+
+
 @dataclass(frozen=True)
 class Pair:
     """`transfer` takes a field at the nodes of `other` to those of `own`."""
@@ -50,15 +60,20 @@ class Pair:
     def has_cost(self) -> bool:
         return bool(self.own.plant.cost.targets or self.own.plant.cost.functional)
 
-    def difference(self, size: float) -> Difference:
-        """`size` is that of the objective. The share is infinite if only `other` blows up."""
+    def difference(self, size: float, for_source: bool = False) -> Difference:
+        """`size` is that of the objective. The share is infinite if only `other` blows up.
+
+        With `for_source`, it keeps what `source` needs, which then runs nothing again.
+        """
         if not self.has_cost:
             return Difference(self._of_the_fields())
         gaps = np.zeros(0)
         for batch in range(_MOST_BATCHES):
-            own, other = (
-                objectives(it, self.case, self.seed, batch) for it in (self.own, self.other)
-            )
+            if for_source and batch == 0:
+                own, other = (it.objectives for it in self._records)
+            else:
+                both = self.own, self.other
+                own, other = (objectives(it, self.case, self.seed, batch) for it in both)
             if (np.isfinite(own) & ~np.isfinite(other)).mean() > 0.25:
                 return Difference(math.inf)
             gaps = np.append(gaps, (own - other)[np.isfinite(own - other)] / size)
@@ -91,7 +106,7 @@ class Pair:
         gaps = np.nan_to_num(np.abs(other - own) / sizes.clip(min=1e-300)).mean(axis=3)
         frame, field, node = np.unravel_index(gaps.argmax(), gaps.shape)
         t, targets = float(self._periods[frame] * plant.period), plant.cost.targets
-        costs = np.nan_to_num(self._costs(self.own) - self._costs(self.other))
+        costs = np.nan_to_num(np.subtract(*(it.costs_by_target for it in self._records)))
         target = targets[np.abs(costs).argmax()].name if targets else None
         return Source(plant.display.fields[field], plant.display.nodes[node], t, target)
 
@@ -99,31 +114,27 @@ class Pair:
     def _periods(self) -> Ints:
         return evenly_chosen(self.own.steps + 1, _FRAMES)
 
-    def _films(self) -> tuple[Floats, Floats]:
-        """Both are shaped (times, fields, nodes, rollouts), on the nodes of `own`."""
-        own, other, transfer = self._film(self.own), self._film(self.other), self.transfer()
-        return own, np.array([[transfer @ it for it in frame] for frame in other])
+    @cached_property
+    def _records(self) -> tuple[_Record, _Record]:
+        return self._record(self.own), self._record(self.other)
 
-    def _film(self, simulator: FieldSimulator) -> Floats:
-        frames, steer, periods = [], self.case.on(simulator, _FILMED), self._periods
+    def _films(self) -> tuple[Floats, Floats]:
+        """Both on the nodes of `own`."""
+        (own, other), transfer = self._records, self.transfer()
+        return own.film, np.array([[transfer @ it for it in frame] for frame in other.film])
+
+    def _record(self, simulator: FieldSimulator) -> _Record:
+        plant, backend, periods, frames = simulator.plant, simulator.backend, self._periods, []
+        goals = [Goal(part, plant, backend) for part in plant.cost.targets]
+        steer, totals = self.case.on(simulator, LANES), np.zeros(len(goals))
 
         def take(step: int) -> None:
             if step in periods:
-                frames.append(simulator.plant.display.nodal_values(simulator.states()))
+                frames.append(plant.display.nodal_values(simulator.states(count=_FILMED)))
 
         def filming(step: int, observation: Batch) -> Batch:
             take(step)
             return steer(step, observation)
-
-        roll_out(simulator, filming, self.seed, range(_FILMED))
-        take(simulator.steps)
-        return np.array(frames)
-
-    def _costs(self, simulator: FieldSimulator) -> Floats:
-        """By target."""
-        plant, backend = simulator.plant, simulator.backend
-        goals = [Goal(part, plant, backend) for part in plant.cost.targets]
-        totals = np.zeros(len(goals))
 
         def add(state: Batch, context: StepContext) -> None:
             for k, goal in enumerate(goals):
@@ -131,15 +142,20 @@ class Pair:
                     rates = backend.to_numpy(goal.rate_of_cost(state, context))
                     totals[k] += share * np.nansum(rates) / max(1, (~np.isnan(rates)).sum())
 
-        if goals[1:]:
-            objectives(simulator.watched_by(add), self.case, self.seed)
-        return totals
+        watched = simulator.watched_by(add) if goals[1:] else simulator
+        found = _pair_means(watched, filming, self.seed, 0)
+        take(simulator.steps)
+        return _Record(found, np.array(frames), totals)
 
 
 def objectives(simulator: FieldSimulator, case: Case, seed: int, batch: int = 0) -> Floats:
     """Of one batch, as means over each mirrored pair."""
+    return _pair_means(simulator, case.on(simulator, LANES), seed, batch)
+
+
+def _pair_means(simulator: FieldSimulator, controller: Controller, seed: int, batch: int) -> Floats:
     numbers = range(batch * LANES, (batch + 1) * LANES)
-    found = roll_out(simulator, case.on(simulator, LANES), seed, numbers).objectives
+    found = roll_out(simulator, controller, seed, numbers).objectives
     return np.asarray(found.reshape(-1, 2).mean(axis=1))
 
 

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -80,8 +81,10 @@ def resolution(
     return found
 
 
-def _scaled(pair: Pair, size: float, factor: float) -> tuple[Pair, Difference]:
-    found = pair.difference(size)
+def _scaled(
+    pair: Pair, size: float, factor: float, for_source: bool = False
+) -> tuple[Pair, Difference]:
+    found = pair.difference(size, for_source)
     return pair, Difference(factor * found.share, factor * found.error)
 
 
@@ -102,11 +105,13 @@ def _in_space(variants: Variants, size: float, work: float) -> tuple[Pair, Diffe
         if needed > 100 * work or (other := finer(problem)) is None:
             return rough
         check_size(other, LANES, learned_periods=0)
-        found = _scaled(variants.in_space(other, True), size, _EITHER_ORDER)
+        # A costly mesh is tried only where a warning is likely, and must not run again for it.
+        confirm = partial(_scaled, size=size, factor=_EITHER_ORDER, for_source=needed > work)
+        found = confirm(variants.in_space(other, True))
         if math.isinf(found[1].share):  # An explicit term may need a shorter step there.
             shorter = variants.with_half_the_step()
             other = other.model_copy(update=dict(shorter.problem) | {"mesh": other.mesh})
-            found = _scaled(shorter.in_space(other, True), size, _EITHER_ORDER)
+            found = confirm(shorter.in_space(other, True))
     except InputError:
         return rough
     return found if math.isfinite(found[1].share) else rough

@@ -58,6 +58,26 @@ def test_a_coarser_mesh_serves_where_a_finer_one_would_take_long(monkeypatch):
     assert 0.5 < found.resolution["space"] / abs(finer / found.objective - 1) < 2
 
 
+def test_a_costly_finer_mesh_is_run_once_and_gives_the_same_warning(monkeypatch):
+    targets = [
+        {"name": "edge", "value": 0.0, "lower": 0.0, "upper": 0.2},
+        {"name": "all", "value": 0.0},
+    ]
+    problem, sizes = decay(7, 200, start={"value": "sin(2 * pi * x)"}, targets=targets), []
+    problem = problem.replace(equation=iv.Heat(diffusivity=0.25 / np.pi**2))
+    usual, reset = said(problem), FieldSimulator.reset
+    assert "the mesh puts" in usual and "'all'" in usual
+
+    def counted(simulator, *arguments):
+        sizes.append(len(simulator.plant.display.nodes))
+        return reset(simulator, *arguments)
+
+    monkeypatch.setattr(FieldSimulator, "reset", counted)
+    monkeypatch.setattr("idvrl_fem.jobs.resolution._SETTING_UP", {1: 1e8})
+    assert said(problem) == usual
+    assert sizes.count(13) == 1
+
+
 @pytest.mark.usefixtures("few_rollouts")
 def test_a_trained_runs_estimates_hold_for_its_policy_under_noise():
     problem = rod(
