@@ -67,13 +67,22 @@ def fastest_growth(plant: Plant) -> float:
     bound = (np.where(each, rates, np.abs(rates)).sum(axis=1)[rows] / sizes[rows]).max(initial=0)
     if bound * reach < 1:
         return 0.0
-    # A step that is short enough for all modes amplifies the fastest one most.
+    # Swings and far too high a bound both look like growth at first. A nearer shift looks longer.
+    shift, rate = 2 * bound, _rate_near(plant, 2 * bound)
+    while 1 / reach <= rate < shift / 4:
+        shift, rate = 2 * rate, _rate_near(plant, 2 * rate)
+    return rate
+
+
+def _rate_near(plant: Plant, shift: float) -> float:
+    """By inverse iteration. Steps of length 1/shift amplify the fastest mode below it most."""
+    dynamics = plant.dynamics
     solver = LinearSolver(
-        2 * bound * dynamics.rate + dynamics.stiffness, plant.numerics.dimension, "auto"
+        shift * dynamics.rate + dynamics.stiffness, plant.numerics.dimension, "auto"
     )
     mode: Floats = 1.0 + np.random.default_rng(0).random((plant.size, 1))
     gains = []
     for _ in range(_POWER_ITERATIONS):
         mode = solver.solved(dynamics.rate @ (mode / np.linalg.norm(mode)))
         gains.append(np.log(np.linalg.norm(mode)))
-    return max(0.0, float(2 * bound - np.exp(-np.mean(gains[_POWER_ITERATIONS // 2 :]))))
+    return max(0.0, float(shift - np.exp(-np.mean(gains[_POWER_ITERATIONS // 2 :]))))

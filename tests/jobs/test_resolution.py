@@ -1,13 +1,17 @@
 """The estimated errors against true ones, and what is said of a plant that is not resolved."""
 
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import idvrl_fem as iv
 from idvrl_fem.jobs.plants import build_plant
 from idvrl_fem.mesh.refine import refined
+from idvrl_fem.simulation.diagnostics import fastest_growth
 from idvrl_fem.simulation.simulator import FieldSimulator
 from tests.helpers import QUICK, idvrl, rod
 
@@ -218,3 +222,20 @@ def test_a_refined_mesh_keeps_its_shape_and_its_names(name):
     assert after["cells"] == 2 ** before["dimension"] * before["cells"]
     for key in ("measure", "boundary_measure", "boundaries", "regions"):
         assert after[key] == pytest.approx(before[key])
+
+
+@pytest.mark.parametrize("spring", [1e2, 1e4, 1e6, -1e4, -1e6])
+def test_fast_swings_are_not_taken_for_growth(spring):
+    """u'' = -k u grows at the rate √-k, or not at all. Its norm grows at first in either case."""
+    plant = build_plant(decay(9, 20, boundaries=[], training={"engine": "skfem"}))
+    mass, fields = plant.dynamics.rate, np.repeat([0, 1], 9)
+    dynamics = replace(
+        plant.dynamics,
+        rate=sparse.block_diag([mass, mass], "csr"),
+        stiffness=sparse.block_array([[None, -mass], [spring * mass, None]], format="csr"),
+        evolving=fields >= 0,
+        fields=fields,
+    )
+    parts = {"theta": 1.0, "time_step": 0.05, "size": 18, "numerics": plant.numerics}
+    rate = fastest_growth(SimpleNamespace(dynamics=dynamics, **parts))
+    assert rate * 0.05 < 1 if spring > 0 else rate == pytest.approx((-spring) ** 0.5, rel=0.02)
