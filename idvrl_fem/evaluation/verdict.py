@@ -102,9 +102,11 @@ def _about_the_margins(margins: dict[str, Any] | None, is_certain: bool) -> Iter
         "higher"
     )
     if not margins["stable"]:
+        time = margins["doubling_time"]
+        fate = f"a small change doubles in a time of {number(time)}" if time else "it blows up"
         yield (
             f"the loop is not stable about its operating point{at('gain_at')}, so it has no "
-            f"margins: over a longer time it drifts or swings. {advice}"
+            f"margins: if it runs on, {fate}. {advice}"
         )
         return
     (least, greatest), delay = margins["gain"], margins["delay"]

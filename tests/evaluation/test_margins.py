@@ -136,6 +136,22 @@ def test_the_worst_corner_counts_and_a_thin_margin_is_warned_of(few_rollouts):
             assert summary["margins"]["delay"] < delay
 
 
+def test_an_unstable_loop_is_told_how_fast_its_worst_corner_grows(few_rollouts):
+    """No input reaches v, which grows as exp(a t)."""
+    problem = rod(
+        **(BASE | {"actuators": [iv.Actuator(name="heater")]}),
+        mesh=iv.box(size=[1.0], points=3),
+        equation=iv.System(unknowns={"u": {"source": "heater - u"}, "v": {"source": "a * v"}}),
+        boundaries=[],
+        parameters={"a": {"min": 0.01, "max": 0.02}},
+        targets=[iv.Target(field="u", value=0.0)],
+    )
+    summary = iv.train(problem, iterations=2, policy="linear", **QUICK).summary
+    assert summary["margins"]["gain_at"] == {"a": 0.02}
+    assert summary["margins"]["doubling_time"] == pytest.approx(math.log(2) / 0.02, rel=0.01)
+    assert any("doubles in a time of 34." in it for it in summary["warnings"])
+
+
 def test_a_policy_that_sees_the_time_has_none_and_no_mat_files():
     run = iv.train(rod(), iterations=1, time_input=True, **QUICK)
     assert run.summary["margins"] is None
@@ -229,5 +245,5 @@ def test_a_step_that_goes_far_worse_than_with_pi_loops_is_warned_of(own, theirs,
 
 @pytest.mark.parametrize("is_certain", [False, True])
 def test_an_unstable_loop_on_a_plant_with_no_noise_is_told_to_add_some(is_certain):
-    [said] = _about_the_margins({"stable": False, "gain_at": {}}, is_certain)
+    [said] = _about_the_margins({"stable": False, "gain_at": {}, "doubling_time": 1.0}, is_certain)
     assert ("`noise`" in said) == is_certain

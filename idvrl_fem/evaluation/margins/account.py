@@ -7,7 +7,12 @@ import numpy as np
 
 from idvrl_fem.evaluation.margins.controllers import PolicyRegulator, Regulator, can_be_linearised
 from idvrl_fem.evaluation.margins.linearising import Linearisation
-from idvrl_fem.evaluation.margins.state_space import StateSpace, loop_of, margins_of
+from idvrl_fem.evaluation.margins.state_space import (
+    StateSpace,
+    loop_of,
+    margins_of,
+    spectral_radius,
+)
 from idvrl_fem.evaluation.margins.trial import Point, Trial
 from idvrl_fem.evaluation.pi_loops import Loop, PiLoops
 from idvrl_fem.plant.plant import Plant
@@ -74,13 +79,16 @@ def _worst(
 
     if any(own is None and _is_finite(it) for own, it in zip(models, points, strict=True)):
         return None
-    found = np.array([margins_of(loop_of(*it)) if it else [math.nan] * 3 for it in models])
-    if (is_unstable := np.isnan(found[:, 0])).any():
+    loops = [it and loop_of(*it) for it in models]
+    found = np.array([margins_of(it) if it else [math.nan] * 3 for it in loops])
+    if np.isnan(found[:, 0]).any():
+        radii = np.array([spectral_radius(it) if it else math.inf for it in loops])
         return {
             "stable": False,
             "gain": None,
             "delay": None,
-            "gain_at": where(is_unstable.argmax()),
+            "gain_at": where(radii.argmax()),
+            "doubling_time": plant.period / math.log2(radii.max()) or None,
         }
     least, greatest, delays = found.T
     return {

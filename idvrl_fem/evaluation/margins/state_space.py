@@ -54,10 +54,15 @@ def loop_of(plant: StateSpace, controller: StateSpace) -> StateSpace:
     )
 
 
+def spectral_radius(loop: StateSpace) -> float:
+    """Of the closed loop: the factor by which its worst mode grows in a period."""
+    return float(np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.C)).max())
+
+
 @np.errstate(all="ignore")
 def margins_of(loop: StateSpace) -> Margins:
     """By the generalised Nyquist criterion: it fails where an eigenvalue of L(z) becomes 1."""
-    if np.abs(np.linalg.eigvals(loop.A + loop.B @ loop.C)).max() > 1 + _MARGINAL:
+    if spectral_radius(loop) > 1 + _MARGINAL:
         return Margins(math.nan, math.nan, math.nan)
     balanced, (units, _) = linalg.matrix_balance(loop.A, permute=False, separate=True)
     loop = loop._replace(A=balanced, B=loop.B / units[:, None], C=loop.C * units)
