@@ -54,9 +54,12 @@ class Scene:
         return [float(np.ptp(part)) if np.abs(part).max() < 1e30 else 0.0 for part in parts]
 
     def _later(self, values: Floats) -> Floats:
-        """What a controller holds. The start may be far from that, and would hide it."""
+        """What a controller holds. The start may be far from that, and would hide it.
+
+        A graph over x must have room for the start too.
+        """
         later = values[len(values) // 2 :]
-        return later if np.ptp(later) > 1e-3 * np.ptp(values) else values
+        return later if not self.is_line and np.ptp(later) > 1e-3 * np.ptp(values) else values
 
     def has_own_scale(self, panel: int) -> bool:
         """Whether it has grown so far that the first panel would look blank on a common scale."""
@@ -69,7 +72,7 @@ class Scene:
         own = self.has_own_scale(panel)
         alike = [k for k, size in enumerate(self._ranges) if size and self.has_own_scale(k) == own]
         values = self.values[alike or slice(None)]
-        if alike == [0] and len(self.panels) > 1 and not self.is_line:
+        if alike == [0] and len(self.panels) > 1:
             is_dwarfed = np.ptp(values) > _OFF_SCALE * self._ranges[0]
             values = self._later(values[0]) if is_dwarfed else values
         values = values[np.abs(values) < 1e30]

@@ -50,6 +50,15 @@ def test_results_are_saved_before_anything_is_drawn(monkeypatch, capsys):
     )
 
 
+@pytest.mark.parametrize(("free_growth", "bars"), [(0.0, 1), (5.0, 2)])
+def test_space_time_panels_share_a_colour_bar_unless_one_dwarfs_the_other(free_growth, bars):
+    x, t = np.linspace(0, 1, 9), np.linspace(0, 1, 11)
+    values = np.array([np.outer(np.exp(it * t), np.sin(6 * x)) for it in (-8.0, free_growth)])
+    cells = np.c_[np.arange(8), np.arange(1, 9)]
+    scene = Scene(x[:, None], cells, ["controlled", "uncontrolled"], "u", t, values, [])
+    assert len(charts.space_time(scene, charts.Canvas()).axes) == 2 + bars
+
+
 def test_paraview_reads_the_series():
     run = iv.train(heat2d.replace(duration=0.1), degree=2, resolution=14, iterations=1, **QUICK)
     reader = pyvista.get_reader(run.path / "fields.pvd")
