@@ -6,10 +6,16 @@ from types import SimpleNamespace
 import numpy as np
 
 import idvrl_fem as iv
-from idvrl_fem.forms.functions import values_at_nodes
 from tests.helpers import QUIET, ROOT
 
 NO_NOISE = iv.Noise(rho=np.inf)
+
+
+def values_at_nodes(function, nodes):
+    """Imported late, because it needs UFL, and tests are also collected where that is absent."""
+    from idvrl_fem.forms import functions
+
+    return functions.values_at_nodes(function, nodes)
 
 
 class Kit:

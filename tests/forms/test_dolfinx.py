@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 
 import idvrl_fem as iv
-from idvrl_fem.forms.functions import values_at_nodes
 from idvrl_fem.jobs.plants import build_plant
 from idvrl_fem.simulation.simulator import FieldSimulator
 from tests import scripts
 from tests.helpers import ROOT
-from tests.scripts import NO_NOISE, distance, example, posed, simulated, trained
+from tests.scripts import NO_NOISE, distance, example, posed, simulated, trained, values_at_nodes
 
 EXAMPLES = sorted(it.stem for it in (ROOT / "examples/fenicsx").glob("*.py"))
 needs_dolfinx = pytest.mark.dolfinx
