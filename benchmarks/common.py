@@ -1,9 +1,12 @@
 """What the benchmarks share."""
 
 import importlib
+import multiprocessing
+import resource
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -52,3 +55,13 @@ def side_by_side(
                 job()
             seconds[name].append((time.perf_counter() - started) / repeats)
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+
+
+def peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def in_own_process(row: Callable[[Any], list[str]], case: object) -> list[str]:
+    """So that the peak of memory is this case's alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(row, case).result()

@@ -1,17 +1,14 @@
 """Whole runs on large meshes: python -m benchmarks.large [CASE ...]. Each has its own process."""
 
-import multiprocessing
-import resource
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, built_in
+from benchmarks.common import RUNS, built_in, in_own_process, peak_bytes
 from benchmarks.feedback_tasks import TASKS
 from benchmarks.tables import record
 from meshes import make
@@ -104,10 +101,7 @@ def row(case: str) -> list[str]:
     problem, options, reference = posed(case)
     started = time.perf_counter()
     summary = iv.train(problem, RUNS / f"large-{case}", overwrite=True, **options).summary
-    seconds, peak = (
-        time.perf_counter() - started,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-    )
+    seconds = time.perf_counter() - started
     excess, error = summary["objective"] / reference - 1, summary["objective_stderr"] / reference
     return [
         CASES[case],
@@ -116,15 +110,12 @@ def row(case: str) -> list[str]:
         f"{reference:.5g}",
         f"{excess:+.1%} ± {error:.1%}",
         f"{seconds:.0f}",
-        f"{peak * 1024 / 1e9:.1f}",
+        f"{peak_bytes() / 1e9:.1f}",
     ]
 
 
 if __name__ == "__main__":
-    rows = []
-    for case in sys.argv[1:] or CASES:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows.append(pool.submit(row, case).result())
+    rows = [in_own_process(row, case) for case in sys.argv[1:] or CASES]
     header = [
         "mesh",
         "nodes",

@@ -3,7 +3,6 @@
 python -m benchmarks.statistics_cost
 """
 
-import resource
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 import idvrl_fem as iv
-from benchmarks.common import RUNS, built_in
+from benchmarks.common import RUNS, built_in, peak_bytes
 from benchmarks.tables import record
 from idvrl_fem.evaluation.sample import Camera
 from idvrl_fem.reporting import paraview
@@ -42,10 +41,10 @@ if __name__ == "__main__":
             overwrite=True,
             plots=False,
         )
-    whole, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    whole, peak = time.process_time() - started, peak_bytes()
     # Two cases, each with a mean and a sum of squares in double precision, twice while they join.
     held = 2 * 2 * 2 * run.field().nbytes
     row = [f"{len(run.nodes):,}", f"{whole:.0f}", *(f"{it:.1f}" for it in seconds.values())]
     header = ["nodes", "whole run (CPU s)", "gathering them", "writing all ParaView files"]
     header += ["peak memory (MB)", "theirs, at most"]
-    record("statistics", header, [[*row, f"{peak / 1e3:,.0f}", f"{held / 1e6:.0f}"]])
+    record("statistics", header, [[*row, f"{peak / 1e6:,.0f}", f"{held / 1e6:.0f}"]])
